@@ -1,0 +1,5 @@
+"""The `torch-eirc` command."""
+
+from ._main import main
+
+__all__ = ["main"]

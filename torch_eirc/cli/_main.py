@@ -1,0 +1,51 @@
+"""Hand the arguments to a subcommand, and turn a user's mistake into one line."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from .. import __version__
+
+# Each module loads only when its command runs, and offers `run(command, arguments)`.
+_COMMANDS = {
+    "forecast": ("._forecast", "forecast a series in a file"),
+    "compare": ("._compare", "score the paper's five variants side by side"),
+    "reproduce": ("._reproduce", "run the paper's studies, as data and plots"),
+    "fit": ("._lightning", "tune and fit a reservoir from a YAML config"),
+    "test": ("._lightning", "score a checkpoint"),
+}
+_EXTRAS = {"pandas": "data", "matplotlib": "plot"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(
+        prog="torch-eirc",
+        description="Excitatory-inhibitory reservoir computing.",
+        epilog="Run 'torch-eirc COMMAND --help' for a command's options.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (_, summary) in _COMMANDS.items():
+        commands.add_parser(name, help=summary, add_help=False)
+    command = parser.parse_args(words[:1] or ["--help"]).command
+
+    try:
+        importlib.import_module(_COMMANDS[command][0], __package__).run(command, words[1:])
+    except KeyboardInterrupt:
+        return _fail(command, "interrupted", 130)
+    except ModuleNotFoundError as error:
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        return _fail(command, f"needs {error.name}: install torch-eirc with its [{extra}] extra")
+    except (ValueError, OSError, MemoryError) as error:
+        return _fail(command, str(error))
+    return 0
+
+
+def _fail(command: str, message: str, status: int = 1) -> int:
+    print(f"torch-eirc {command}: error: {' '.join(message.splitlines())}", file=sys.stderr)
+    return status
