@@ -1,0 +1,109 @@
+"""Measurements of a layer's weights and of its stability."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._rates import Rates, as_samples
+
+if TYPE_CHECKING:
+    from ..nn import EIReservoirLayer
+
+
+def local_balance(layer: EIReservoirLayer) -> Tensor:
+    """Return each neuron's summed incoming weight, (N,): excitation minus inhibition."""
+    return layer.local_balance()
+
+
+def global_balance(layer: EIReservoirLayer) -> float:
+    """Return the mean local balance: 0 when balanced, negative when inhibition dominates."""
+    return layer.local_balance().mean().item()
+
+
+def spectral_radius(layer: EIReservoirLayer, rates: Rates | None = None) -> float:
+    """Return the spectral radius of the Jacobian at one set of rates.
+
+    The Jacobian is `diag(leak) + A diag(steepness * r * (1 - r))`. Above 1, a fixed point at `r`
+    is unstable.
+
+    Args:
+        layer: The reservoir.
+        rates: `r` itself, (N,), or a recording, of which the mean over time is taken. The default
+            is the layer's target rates.
+    """
+    if rates is None:
+        return float(layer.spectral_radius())
+    if isinstance(rates, Tensor | np.ndarray) and rates.ndim == 1:
+        rates = rates[None]
+    return float(layer.spectral_radius(as_samples(rates).double().mean(0).to(layer.threshold)))
+
+
+def lyapunov_exponent(
+    layer: EIReservoirLayer, inputs: Tensor | np.ndarray, washout: int = 100
+) -> float:
+    """Return the largest Lyapunov exponent of the layer driven by `inputs`, in nats per step.
+
+    It is the mean growth rate of a small perturbation, carried along the run by the exact
+    Jacobian. Below 0 the reservoir forgets its initial state; above 0 it is chaotic. It is `-inf`
+    if the perturbation vanishes exactly, as it does without links and leak.
+
+    Args:
+        layer: The reservoir, which is left unchanged.
+        inputs: One sequence, (T, F).
+        washout: Steps in which the run and the perturbation settle; they are not counted.
+    """
+    return growth_rate(layer, record(layer, inputs, washout), washout)
+
+
+def record(layer: EIReservoirLayer, inputs: Tensor | np.ndarray, washout: int) -> Tensor:
+    """Return the rates over one whole sequence, without setting off an adaptation hook."""
+    sequence = inputs if isinstance(inputs, Tensor) else torch.tensor(np.array(inputs))
+    sequence = sequence.to(layer.threshold)
+    if sequence.ndim == 1:
+        sequence = sequence[:, None]
+    if sequence.ndim != 2:
+        raise ValueError(
+            f"expected inputs of shape (T, F), got {tuple(sequence.shape)}; pass one sequence"
+        )
+    if not 0 <= washout <= len(sequence) - 2:
+        raise ValueError(
+            f"washout must be at least 0 and leave 2 of the {len(sequence)} steps of inputs, "
+            f"got {washout}; shorten it or pass more input"
+        )
+    if not sequence.isfinite().all():
+        position = tuple((~sequence.isfinite()).nonzero()[0].tolist())
+        raise ValueError(f"inputs hold NaN or infinity at {position}; fill or remove those steps")
+    was_training = layer.training
+    try:
+        with torch.no_grad():
+            return layer.eval()(sequence)[0].cpu()
+    finally:
+        layer.train(was_training)
+
+
+def growth_rate(layer: EIReservoirLayer, rates: Tensor, washout: int) -> float:
+    """Return the mean log growth per step of a perturbation carried along recorded rates."""
+    from scipy.sparse import csr_array
+
+    size = rates.shape[1]
+    links = (layer.link_target.cpu().numpy(), layer.link_source.cpu().numpy())
+    weight = csr_array((layer.link_weight.detach().cpu().double().numpy(), links), (size, size))
+    leak = layer.leak.detach().cpu().double().numpy()
+    perturbation = np.random.default_rng(0).standard_normal(size)
+    perturbation /= np.linalg.norm(perturbation)
+    growth = []
+    for row in rates:
+        rate = row.double().numpy()
+        slope = layer.steepness * rate * (1 - rate)
+        perturbation = leak * perturbation + weight @ (slope * perturbation)
+        norm = np.linalg.norm(perturbation)
+        if norm == 0:
+            return -math.inf
+        perturbation /= norm
+        growth.append(math.log(norm))
+    return float(np.mean(growth[washout:]))
