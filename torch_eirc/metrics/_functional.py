@@ -86,7 +86,9 @@ def centre(values: Tensor) -> Tensor:
     return shifted - shifted.mean(-2, keepdim=True)
 
 
-def as_pair(predictions: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+def as_pair(
+    predictions: Tensor, targets: Tensor, device: torch.device | None = None
+) -> tuple[Tensor, Tensor]:
     """Return both in float64, refusing shapes that would broadcast over time or channels."""
     predictions, targets = torch.as_tensor(predictions), torch.as_tensor(targets)
     leading = zip(predictions.shape[-3::-1], targets.shape[-3::-1], strict=False)
@@ -100,7 +102,7 @@ def as_pair(predictions: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
             f"{tuple(predictions.shape)} and {tuple(targets.shape)}; "
             "a single channel needs its own dimension: use unsqueeze(-1)"
         )
-    return predictions.double(), targets.double()
+    return predictions.to(device).double(), targets.to(device).double()
 
 
 def require_positive(**values: float) -> None:

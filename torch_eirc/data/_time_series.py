@@ -1,0 +1,266 @@
+"""A user's own series as a Lightning DataModule."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from ._sequence_module import Sample, SequenceDataModule, sequence_loader
+from ._tasks import require_counts
+
+_STATE_VERSION = 1
+
+
+class TimeSeriesDataModule(SequenceDataModule):
+    """Splits series in time order, scales them, and pairs input `t` with target `t + horizon`.
+
+    Batches are `(inputs, targets, mask)`: `(B, T, F)`, `(B, T, O)` and `(B, T)` tensors, or three
+    `PackedSequence`s when lengths differ. Every sequence of a batch starts with `washout` masked
+    steps, taken from the data just before it. A step with a missing (NaN) target is masked too.
+
+    Args:
+        inputs: A tensor, array, Series or DataFrame of shape `(T,)`, `(T, F)` or `(B, T, F)`, or
+            a list of sequences whose lengths may differ.
+        targets: Likewise, with the same lengths. `None` forecasts the inputs themselves.
+        horizon: Steps from an input to its target. The default is 1, or 0 with `targets`.
+        validation_fraction: The share of each sequence, after the training part, to validate on.
+        test_fraction: The share at the end of each sequence to test on.
+        washout: Steps that only warm the reservoir up. The default is 100, or a fifth of the
+            shortest training part if that is less.
+        window: Cut the training parts into pieces of this many steps, plus their washout, to
+            spread a long series over batches and processes.
+        batch_size: Sequences in a batch.
+        shuffle: Whether to shuffle the order of the training sequences.
+        normalize: Whether to scale each channel so that its training part spans [0, 1].
+        fill_gaps: Whether a missing input repeats the one before it, instead of being refused.
+
+    Example:
+        >>> data = TimeSeriesDataModule(torch.arange(100.0), horizon=2, washout=3)
+        >>> inputs, targets, mask = next(iter(data.test_dataloader()))
+        >>> data.unscale_targets(targets[mask]).flatten().round().tolist()
+        [90.0, 91.0, 92.0, 93.0, 94.0, 95.0, 96.0, 97.0, 98.0, 99.0]
+    """
+
+    def __init__(
+        self,
+        inputs: Any,
+        targets: Any = None,
+        *,
+        horizon: int | None = None,
+        validation_fraction: float = 0.1,
+        test_fraction: float = 0.1,
+        washout: int | None = None,
+        window: int | None = None,
+        batch_size: int = 32,
+        shuffle: bool = False,
+        normalize: bool = True,
+        fill_gaps: bool = False,
+    ) -> None:
+        super().__init__()
+        self.horizon = int(targets is None) if horizon is None else horizon
+        require_counts(int(targets is None), horizon=self.horizon)
+        require_counts(1, batch_size=batch_size, window=1 if window is None else window)
+        held_out = validation_fraction + test_fraction
+        if not (min(validation_fraction, test_fraction) >= 0 and held_out < 1):
+            raise ValueError(
+                "validation_fraction and test_fraction must be at least 0 and sum to less than 1, "
+                f"got {validation_fraction} and {test_fraction}"
+            )
+        self.window, self.batch_size, self.shuffle = window, batch_size, shuffle
+
+        self._inputs = _as_sequences(inputs, "inputs")
+        self._targets = self._inputs if targets is None else _as_sequences(targets, "targets")
+        _require_same_lengths(self._inputs, self._targets)
+        self.input_size, self.output_size = self._inputs[0].shape[1], self._targets[0].shape[1]
+
+        # For each sequence, the times at which its training, validation and test targets end.
+        self._ends = [
+            (len(x) - round(len(x) * held_out), len(x) - round(len(x) * test_fraction), len(x))
+            for x in self._inputs
+        ]
+        shortest = min(ends[0] for ends in self._ends) - self.horizon
+        self.washout = min(100, max(shortest, 0) // 5) if washout is None else washout
+        require_counts(0, washout=self.washout)
+        if shortest <= self.washout:
+            raise ValueError(
+                f"the shortest training part has {shortest + self.horizon} steps, and "
+                f"washout={self.washout} with horizon={self.horizon} leaves none to fit: "
+                "lower them or the held-out fractions, or pass longer inputs"
+            )
+
+        self._scaling = {
+            "inputs": self._training_range(self._inputs, "inputs", normalize),
+            "targets": self._training_range(self._targets, "targets", normalize),
+        }
+        self._inputs = [_without_gaps(x, index, fill_gaps) for index, x in enumerate(self._inputs)]
+
+    def scale_inputs(self, inputs: Any) -> Tensor:
+        """Scale new `(..., F)` inputs as the training inputs were."""
+        return self._rescale(inputs, "inputs", undo=False)
+
+    def unscale_targets(self, outputs: Any) -> Tensor:
+        """Bring `(..., O)` targets or a model's outputs back to the data's own units."""
+        return self._rescale(outputs, "targets", undo=True)
+
+    def adapt_dataloader(self) -> DataLoader[Sample]:
+        """The data for tuning inhibition: the training inputs, uncut and in order."""
+        parts = zip(self._inputs, self._ends, strict=True)
+        return sequence_loader([(self.scale_inputs(x[: ends[0]]),) for x, ends in parts])
+
+    def train_dataloader(self) -> DataLoader[Sample]:
+        samples = self._samples(0, self.window)
+        if not samples:
+            raise ValueError("every training step after the washout has a missing target")
+        return sequence_loader(samples, self.batch_size, self.shuffle)
+
+    def val_dataloader(self) -> DataLoader[Sample] | list[DataLoader[Sample]]:
+        samples = self._samples(1)
+        return sequence_loader(samples, self.batch_size) if samples else []
+
+    def test_dataloader(self) -> DataLoader[Sample]:
+        samples = self._samples(2)
+        if not samples:
+            raise ValueError("there are no targets to test on: raise test_fraction")
+        return sequence_loader(samples, self.batch_size)
+
+    def predict_dataloader(self) -> DataLoader[Sample]:
+        """All inputs, so that the last `horizon` outputs lie past the end of the data."""
+        return sequence_loader([(self.scale_inputs(x),) for x in self._inputs], self.batch_size)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The scaling, which a checkpoint's model depends on."""
+        return {"version": _STATE_VERSION, **self._scaling}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Take over the scaling that a checkpoint's model was fitted with."""
+        if state_dict.get("version") != _STATE_VERSION:
+            raise ValueError(
+                f"expected a saved scaling of version {_STATE_VERSION}, got "
+                f"{state_dict.get('version')}: upgrade torch-eirc"
+            )
+        for name, own in self._scaling.items():
+            if state_dict[name].shape != own.shape:
+                raise ValueError(
+                    f"the saved scaling has {state_dict[name].shape[1]} channels of {name}, "
+                    f"but this data has {own.shape[1]}"
+                )
+        self._scaling = {name: state_dict[name].cpu() for name in self._scaling}
+
+    def _training_range(self, sequences: list[Tensor], name: str, normalize: bool) -> Tensor:
+        """Each channel's minimum and span, as `(2, channels)`."""
+        seen = torch.cat([x[: ends[0]] for x, ends in zip(sequences, self._ends, strict=True)])
+        if (empty := seen.isnan().all(0)).any():
+            raise ValueError(
+                f"channel {int(empty.nonzero()[0])} of {name} is all missing in the training "
+                "part: drop it"
+            )
+        low, high = seen.nan_to_num(torch.inf).amin(0), seen.nan_to_num(-torch.inf).amax(0)
+        if not normalize:
+            return torch.stack([torch.zeros_like(low), torch.ones_like(low)])
+        return torch.stack([low, torch.where(high > low, high - low, 1.0)])
+
+    def _rescale(self, values: Any, name: str, undo: bool) -> Tensor:
+        values = values if isinstance(values, Tensor) else torch.tensor(np.array(values))
+        low, span = self._scaling[name].to(values.device)
+        if len(low) > 1 and values.shape[-1:] != low.shape:
+            raise ValueError(
+                f"expected {len(low)} channels of {name} in the last dimension, "
+                f"got shape {tuple(values.shape)}"
+            )
+        # In float64, since a large offset would swallow a float32 signal.
+        return low + span * values.double() if undo else (values.double() - low) / span
+
+    def _samples(self, part: int, window: int | None = None) -> list[Sample]:
+        samples: list[Sample] = []
+        for x, y, ends in zip(self._inputs, self._targets, self._ends, strict=True):
+            x, y = self.scale_inputs(x), self._rescale(y[self.horizon :], "targets", undo=False)
+            first = ends[part - 1] - self.horizon if part else self.washout
+            end = ends[part] - self.horizon
+            length = window or len(x)
+            for start in range(first, end, length):
+                piece = slice(start - self.washout, min(start + length, end))
+                mask = ~y[piece].isnan().any(1)
+                mask[: self.washout] = False
+                if mask.any():
+                    samples.append((x[piece], y[piece].nan_to_num(), mask))
+        return samples
+
+
+def _as_sequences(data: Any, name: str) -> list[Tensor]:
+    """Copy any accepted form of data to a list of float64 `(T, channels)` tensors."""
+    if isinstance(data, list | tuple) and data and not np.isscalar(data[0]):
+        sequences = [_as_tensor(part, name) for part in data]
+    else:
+        whole = _as_tensor(data, name)
+        sequences = list(whole) if whole.ndim == 3 else [whole]
+    sequences = [x.unsqueeze(1) if x.ndim == 1 else x for x in sequences]
+    if not sequences:
+        raise ValueError(f"{name} holds no sequence")
+    for index, x in enumerate(sequences):
+        if x.ndim != 2 or x.numel() == 0 or x.shape[1] != sequences[0].shape[1]:
+            raise ValueError(
+                f"expected {name} as non-empty (steps, channels) sequences with the same "
+                f"channels, but sequence {index} has shape {tuple(x.shape)}"
+            )
+        if x.isinf().any():
+            raise ValueError(
+                f"{name} has an infinite value {_position(x.isinf(), index)}: "
+                "use NaN to mark it as missing"
+            )
+    return sequences
+
+
+def _as_tensor(data: Any, name: str) -> Tensor:
+    if isinstance(data, Tensor):
+        data = data.detach().cpu()
+        data = (data.double() if data.is_floating_point() else data).numpy()
+    if hasattr(data, "to_numpy"):  # pandas, without importing it
+        if data.index.dtype.kind == "M" and not data.index.is_monotonic_increasing:
+            raise ValueError(f"the dates of {name} are not in order: use sort_index()")
+        kinds = [dtype.kind for dtype in (data.dtypes if data.ndim == 2 else [data.dtype])]
+        if all(kind in "biuf" for kind in kinds):
+            data = data.to_numpy(np.float64, na_value=np.nan)
+    values = np.asanyarray(data)
+    if values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name} must hold real numbers only, got {values.dtype}: drop text and date columns, "
+            "and read a file with read_series first"
+        )
+    return torch.from_numpy(np.ma.filled(values.astype(np.float64, order="C"), np.nan))
+
+
+def _require_same_lengths(inputs: list[Tensor], targets: list[Tensor]) -> None:
+    if len(inputs) != len(targets):
+        raise ValueError(f"got {len(inputs)} sequences of inputs but {len(targets)} of targets")
+    for index, (x, y) in enumerate(zip(inputs, targets, strict=True)):
+        if len(x) != len(y):
+            raise ValueError(
+                f"sequence {index} has {len(x)} steps of inputs but {len(y)} of targets: "
+                "pass them aligned, and shift with horizon"
+            )
+
+
+def _without_gaps(inputs: Tensor, index: int, fill: bool) -> Tensor:
+    """Carry each channel's last value forward over its gaps; the future is never used."""
+    missing = inputs.isnan()
+    if not missing.any():
+        return inputs
+    if not fill:
+        raise ValueError(
+            f"inputs has a missing value {_position(missing, index)}: fill it, or pass "
+            "fill_gaps=True to repeat the value before it"
+        )
+    if missing[0].any():
+        raise ValueError(
+            f"inputs has a missing value {_position(missing, index)}, with none before it to "
+            "repeat: start the sequence later"
+        )
+    steps = torch.arange(len(inputs)).unsqueeze(1)
+    return inputs.gather(0, torch.where(missing, 0, steps).cummax(0).values)
+
+
+def _position(found: Tensor, index: int) -> str:
+    step, channel = found.nonzero()[0].tolist()
+    return f"in sequence {index}, at step {step}, channel {channel}"
