@@ -8,6 +8,12 @@ TASKS = {
     "mackey-glass": "Mackey-Glass valid time",
     "lorenz": "Lorenz valid time",
 }
+TASK_TITLES = {
+    "memory": "memory",
+    "narma10": "NARMA-10",
+    "mackey-glass": "Mackey-Glass",
+    "lorenz": "Lorenz",
+}
 VARIANTS = {
     "global": "Globally tuned",
     "adapted": "Adapted, one target",
