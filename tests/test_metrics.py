@@ -112,7 +112,7 @@ def test_states_survive_casts_inference_mode_and_pickling(metric, batch):
         (lambda: valid_prediction_time(torch.rand(5, 1), torch.rand(5, 2)), "one shape"),
         (lambda: valid_prediction_time(torch.rand(5, 1), torch.ones(5, 1)), "scale"),
         (lambda: valid_prediction_time(torch.ones(5, 1), torch.ones(5, 1) / 0), "infinity"),
-        (lambda: ValidPredictionTime(dt=0), "dt must be positive"),
+        (lambda: ValidPredictionTime(dt=0), "dt: expected"),
     ],
 )
 def test_bad_arguments_are_named(call, message):

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pack_sequence
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 Sample = tuple[Tensor, ...]
 
@@ -24,6 +24,16 @@ class SequenceDataModule(LightningDataModule):
         tensors = chain(module.parameters(), module.buffers())
         dtype = next((t.dtype for t in tensors if t.is_floating_point()), module.dtype)
         return tuple(part.to(dtype) if part.data.is_floating_point() else part for part in batch)
+
+    def _prediction_loader(
+        self, samples: Sequence[Sample], batch_size: int = 1
+    ) -> DataLoader[Sample]:
+        loader = sequence_loader(samples, batch_size)
+        if self.trainer is None or len(samples) >= self.trainer.world_size:
+            return loader
+        # Lightning cannot deal a rank nothing to predict, so every rank takes all the samples.
+        sampler = DistributedSampler[int](loader.dataset, num_replicas=1, rank=0, shuffle=False)
+        return DataLoader(loader.dataset, batch_size, sampler=sampler, collate_fn=loader.collate_fn)
 
 
 def sequence_loader(

@@ -1,9 +1,8 @@
 """The recurrences and integrators behind the benchmark tasks, as compiled loops."""
 
-import numba
 import numpy as np
 
-kernel = numba.njit(cache=True)
+from ..kernels._jit import kernel
 
 MACKEY_GLASS_STEP = 0.1
 LORENZ_STEP = 0.01

@@ -7,7 +7,15 @@ import torch
 from torch.utils.data import DataLoader
 
 from ._sequence_module import Sample, SequenceDataModule, sequence_loader
-from ._tasks import Split, make_task
+from ._tasks import Split, Task, make_task
+
+
+class TaskSamples(list[Sample]):
+    """A split as a dataset of one sequence. It names its task, so that a module can score it."""
+
+    def __init__(self, task: Task, split: Split) -> None:
+        super().__init__([(*split, torch.arange(len(split.inputs)) >= task.washout)])
+        self.task = task
 
 
 class TaskDataModule(SequenceDataModule):
@@ -45,11 +53,10 @@ class TaskDataModule(SequenceDataModule):
         return self._loader(self.task.test)
 
     def predict_dataloader(self) -> DataLoader[Sample]:
-        return self._loader(self.task.test)
+        return self._prediction_loader(TaskSamples(self.task, self.task.test))
 
     def _loader(self, split: Split) -> DataLoader[Sample]:
-        mask = torch.arange(len(split.inputs)) >= self.task.washout
-        return sequence_loader([(*split, mask)])
+        return sequence_loader(TaskSamples(self.task, split))
 
 
 class MemoryCapacityDataModule(TaskDataModule):

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .._checks import whole_number
 
 TASK_NAMES = ("memory", "narma10", "mackey-glass", "lorenz")
 
@@ -120,10 +121,14 @@ def make_task(
     """
     if name not in TASK_NAMES:
         raise ValueError(f"unknown task {name!r}: choose from {', '.join(TASK_NAMES)}")
-    require_counts(0, seed=seed, adapt_steps=adapt_steps, validation_steps=validation_steps)
-    require_counts(1, train_steps=train_steps, test_steps=test_steps)
-    require_counts(1, max_delay=max_delay, forecast_every=forecast_every)
-    require_counts(1 if name in _CHAOS else 0, washout=washout)  # a forecast needs a history
+    seed = whole_number("seed", seed, 0)
+    whole_number("adapt_steps", adapt_steps, 0)
+    whole_number("washout", washout, 1 if name in _CHAOS else 0)  # a forecast needs a history
+    whole_number("train_steps", train_steps)
+    whole_number("validation_steps", validation_steps, 0)
+    whole_number("test_steps", test_steps)
+    whole_number("max_delay", max_delay)
+    whole_number("forecast_every", forecast_every)
     lengths = [adapt_steps, *(washout + n for n in (train_steps, validation_steps, test_steps))]
     streams = np.random.default_rng([seed, TASK_NAMES.index(name), 0xDA7A]).spawn(len(lengths))
     draws = list(zip(lengths, streams, strict=True))
@@ -142,7 +147,7 @@ def make_task(
 
     room = min(test_steps, validation_steps or test_steps)
     horizon = min(_CHAOS[name].horizon, room) if horizon is None else horizon
-    require_counts(2, horizon=horizon)
+    whole_number("horizon", horizon, 2)
     if horizon > room:
         raise ValueError(
             f"horizon={horizon} does not fit in {room} steps: "
@@ -155,13 +160,6 @@ def make_task(
     adapt, train, validation, test = (Split(_column(x[:-1]), _column(x[1:])) for x in scaled)
     scoring = ("valid_time", dt, horizon, forecast_every)
     return Task(name, adapt, train, validation, test, washout, *scoring, offset, scale)
-
-
-def require_counts(minimum: int, **counts: object) -> None:
-    """Refuse any named value that is not an integer of at least `minimum`."""
-    for name, value in counts.items():
-        if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-            raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
 
 
 def _column(values: np.ndarray) -> Tensor:

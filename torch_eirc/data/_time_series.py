@@ -1,5 +1,6 @@
 """A user's own series as a Lightning DataModule."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from .._checks import as_tensor, whole_number
 from ._sequence_module import Sample, SequenceDataModule, sequence_loader
-from ._tasks import require_counts
 
 _STATE_VERSION = 1
+_CPU = torch.device("cpu")
 
 
 class TimeSeriesDataModule(SequenceDataModule):
@@ -60,15 +62,15 @@ class TimeSeriesDataModule(SequenceDataModule):
     ) -> None:
         super().__init__()
         self.horizon = int(targets is None) if horizon is None else horizon
-        require_counts(int(targets is None), horizon=self.horizon)
-        require_counts(1, batch_size=batch_size, window=1 if window is None else window)
+        whole_number("horizon", self.horizon, int(targets is None))
+        self.window = None if window is None else whole_number("window", window)
+        self.batch_size, self.shuffle = whole_number("batch_size", batch_size), shuffle
         held_out = validation_fraction + test_fraction
         if not (min(validation_fraction, test_fraction) >= 0 and held_out < 1):
             raise ValueError(
                 "validation_fraction and test_fraction must be at least 0 and sum to less than 1, "
                 f"got {validation_fraction} and {test_fraction}"
             )
-        self.window, self.batch_size, self.shuffle = window, batch_size, shuffle
 
         self._inputs = _as_sequences(inputs, "inputs")
         self._targets = self._inputs if targets is None else _as_sequences(targets, "targets")
@@ -82,7 +84,7 @@ class TimeSeriesDataModule(SequenceDataModule):
         ]
         shortest = min(ends[0] for ends in self._ends) - self.horizon
         self.washout = min(100, max(shortest, 0) // 5) if washout is None else washout
-        require_counts(0, washout=self.washout)
+        whole_number("washout", self.washout, 0)
         if shortest <= self.washout:
             raise ValueError(
                 f"the shortest training part has {shortest + self.horizon} steps, and "
@@ -127,7 +129,8 @@ class TimeSeriesDataModule(SequenceDataModule):
 
     def predict_dataloader(self) -> DataLoader[Sample]:
         """All inputs, so that the last `horizon` outputs lie past the end of the data."""
-        return sequence_loader([(self.scale_inputs(x),) for x in self._inputs], self.batch_size)
+        samples = [(self.scale_inputs(x),) for x in self._inputs]
+        return self._prediction_loader(samples, self.batch_size)
 
     def state_dict(self) -> dict[str, Any]:
         """The scaling, which a checkpoint's model depends on."""
@@ -162,7 +165,7 @@ class TimeSeriesDataModule(SequenceDataModule):
         return torch.stack([low, torch.where(high > low, high - low, 1.0)])
 
     def _rescale(self, values: Any, name: str, undo: bool) -> Tensor:
-        values = values if isinstance(values, Tensor) else torch.tensor(np.array(values))
+        values = values if isinstance(values, Tensor) else as_tensor(name, values, _CPU)
         low, span = self._scaling[name].to(values.device)
         if len(low) > 1 and values.shape[-1:] != low.shape:
             raise ValueError(
@@ -215,20 +218,16 @@ def _as_sequences(data: Any, name: str) -> list[Tensor]:
 def _as_tensor(data: Any, name: str) -> Tensor:
     if isinstance(data, Tensor):
         data = data.detach().cpu()
-        data = (data.double() if data.is_floating_point() else data).numpy()
-    if hasattr(data, "to_numpy"):  # pandas, without importing it
+    elif isinstance(data, str | os.PathLike):
+        raise ValueError(f"expected {name} as numbers, got a path: load it with read_series")
+    elif hasattr(data, "iloc"):  # pandas, without importing it
         if data.index.dtype.kind == "M" and not data.index.is_monotonic_increasing:
             raise ValueError(f"the dates of {name} are not in order: use sort_index()")
-        kinds = [dtype.kind for dtype in (data.dtypes if data.ndim == 2 else [data.dtype])]
-        if all(kind in "biuf" for kind in kinds):
-            data = data.to_numpy(np.float64, na_value=np.nan)
-    values = np.asanyarray(data)
-    if values.dtype.kind not in "biuf":
-        raise ValueError(
-            f"{name} must hold real numbers only, got {values.dtype}: drop text and date columns, "
-            "and read a file with read_series first"
-        )
-    return torch.from_numpy(np.ma.filled(values.astype(np.float64, order="C"), np.nan))
+        dtypes = data.dtypes if data.ndim == 2 else [data.dtype]
+        if any(dtype.kind not in "biuf" for dtype in dtypes):
+            raise ValueError(f"{name} must hold real numbers only: drop text and date columns")
+        data = data.to_numpy(np.float64, na_value=np.nan)
+    return as_tensor(name, data, _CPU).to(torch.float64, copy=True)
 
 
 def _require_same_lengths(inputs: list[Tensor], targets: list[Tensor]) -> None:

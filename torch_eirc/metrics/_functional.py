@@ -1,9 +1,9 @@
 """The task scores as pure functions."""
 
-import math
-
 import torch
 from torch import Tensor
+
+from .._checks import holds, number_in
 
 
 def memory_curve(predictions: Tensor, targets: Tensor) -> Tensor:
@@ -59,14 +59,14 @@ def valid_prediction_time(
         >>> valid_prediction_time(forecast, truth, dt=0.5).item()
         1.0
     """
-    require_positive(dt=dt, threshold=threshold)
+    dt, threshold = number_in("dt", dt, "(0, inf)"), number_in("threshold", threshold, "(0, inf)")
     predictions, targets = as_pair(predictions, targets)
-    if targets.shape[-2] == 0 or not targets.isfinite().all():
+    if targets.shape[-2] == 0 or not holds(targets.isfinite()):
         raise ValueError("targets must hold at least one step, and no NaN or infinity")
     if scale is None:
         scale = centre(targets).square().mean(-2, keepdim=True).sqrt()
     scale = torch.as_tensor(scale, dtype=targets.dtype, device=targets.device)
-    if not (scale > 0).all():
+    if not holds(scale > 0):
         raise ValueError(
             "errors are measured against scale: pass a positive one if targets are flat"
         )
@@ -103,10 +103,3 @@ def as_pair(
             "a single channel needs its own dimension: use unsqueeze(-1)"
         )
     return predictions.to(device).double(), targets.to(device).double()
-
-
-def require_positive(**values: float) -> None:
-    """Refuse any named value that is not a positive finite number."""
-    for name, value in values.items():
-        if not 0 < value < math.inf:
-            raise ValueError(f"{name} must be positive and finite, got {value}")

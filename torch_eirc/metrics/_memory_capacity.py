@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import whole_number
 from ._base import Float64Metric
 from ._functional import as_pair, centre, squared_correlation
 
@@ -31,9 +32,7 @@ class MemoryCapacity(Float64Metric):
 
     def __init__(self, max_delay: int = 70, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if max_delay < 1:
-            raise ValueError(f"max_delay must be at least 1, got {max_delay}")
-        self.max_delay = max_delay
+        self.max_delay = whole_number("max_delay", max_delay)
         self.add_state("moments", torch.zeros(6, max_delay, dtype=torch.float64), _merge)
 
     def update(self, predictions: Tensor, targets: Tensor) -> None:

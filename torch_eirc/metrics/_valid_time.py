@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import number_in
 from ._base import Float64Metric
-from ._functional import as_pair, require_positive, valid_prediction_time
+from ._functional import as_pair, valid_prediction_time
 
 
 class ValidPredictionTime(Float64Metric):
@@ -41,8 +42,9 @@ class ValidPredictionTime(Float64Metric):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        require_positive(dt=dt, threshold=threshold)
-        self.dt, self.threshold, self.scale = dt, threshold, scale
+        self.dt = number_in("dt", dt, "(0, inf)")
+        self.threshold = number_in("threshold", threshold, "(0, inf)")
+        self.scale = scale
         for name in ("time", "forecasts", "still_valid"):
             self.add_state(name, torch.zeros((), dtype=torch.float64), "sum")
 
