@@ -1,0 +1,1 @@
+"""The modules that users embed. Import them from `torch_eirc`."""

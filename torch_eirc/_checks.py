@@ -1,0 +1,142 @@
+"""Argument checks shared by the package. Each error names the argument and the remedy."""
+
+import math
+import numbers
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, whose contents cannot be checked."""
+    return not (tensor.is_meta or is_fake(tensor))
+
+
+def holds(condition: Tensor) -> bool:
+    """Whether every element is true. A tensor without values gets the benefit of the doubt."""
+    return not has_values(condition) or bool(condition.all())
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Return `value` as an int, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
+        raise ValueError(f"{name}: expected a whole number of at least {minimum}, got {value!r}")
+    return int(value)
+
+
+def _within(value: Any, interval: str) -> Any:
+    low, high = (float(end) for end in interval[1:-1].split(","))
+    above = value >= low if interval[0] == "[" else value > low
+    return above & (value <= high if interval[-1] == "]" else value < high)
+
+
+def number_in(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
+    """Return `value` as a float if it lies in `interval`, written like "(0, 1]"."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, numbers.Real) or not _within(float(value), interval):
+        raise ValueError(f"{name}: expected a number in {interval}, got {value!r}")
+    return float(value)
+
+
+def per_neuron(name: str, value: Any, size: int, interval: str = "(-inf, inf)") -> np.ndarray:
+    """Return a scalar or per-neuron setting as `size` float64 values in `interval`."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().double().numpy()
+    expected = f"{name}: expected one number or {size} (one per neuron)"
+    try:
+        values = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{expected}, got {value!r}") from None
+    if values.shape not in ((), (size,)):
+        raise ValueError(f"{expected}, got shape {values.shape}")
+    values = np.broadcast_to(values, size).copy()
+    outside = values[~_within(values, interval)]
+    if outside.size:
+        raise ValueError(f"{name}: expected values in {interval}, got {outside[0]}")
+    return values
+
+
+def float_dtype(dtype: torch.dtype | None) -> torch.dtype:
+    """Resolve a constructor's `dtype` argument."""
+    dtype = torch.get_default_dtype() if dtype is None else dtype
+    if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+        raise ValueError(f"dtype: expected a floating-point torch dtype, got {dtype!r}")
+    return dtype
+
+
+def as_tensor(name: str, data: Any, device: torch.device) -> Tensor:
+    """Accept a tensor on `device`, or put anything NumPy reads as numbers there."""
+    if not isinstance(data, Tensor):
+        try:
+            array = np.asarray(data)
+            if isinstance(data, np.ma.MaskedArray):
+                array = data.astype(np.float64).filled(np.nan)
+            if array.dtype.kind in "USMmc" or data is None:
+                raise TypeError
+            if array.dtype not in (np.float32, np.float64, np.bool_):
+                array = array.astype(np.float64)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name}: expected a tensor or an array of real numbers, got {type(data).__name__}"
+            ) from None
+        if device.type == "mps" and array.dtype == np.float64:
+            array = array.astype(np.float32)
+        # torch refuses negative strides and warns about read-only memory.
+        data = torch.from_numpy(np.require(array, requirements="CW")).to(device)
+    if data.is_complex():
+        raise ValueError(f"{name}: expected real numbers, got {data.dtype}; split the parts")
+    check_device(name, data, device)
+    return data
+
+
+def check_device(name: str, tensor: Tensor, device: torch.device) -> None:
+    if tensor.device != device:
+        raise ValueError(
+            f"{name}: expected device {device}, got {tensor.device}; "
+            f"move it with {name}.to('{device}')"
+        )
+
+
+def check_finite(name: str, tensor: Tensor, mask: Tensor | None = None) -> None:
+    """Refuse NaN and infinity, except at steps where `mask` (one rank lower) is false."""
+    # The sum needs no scratch memory, and is finite in all but the rare case.
+    if holds(tensor.detach().sum().isfinite()):
+        return
+    bad = ~tensor.isfinite()
+    if mask is not None:
+        bad &= mask.unsqueeze(-1)
+    if bad.any():
+        position = tuple(bad.nonzero()[0].tolist())
+        raise ValueError(
+            f"{name}: expected finite values, got {tensor[position].item()} at position "
+            f"{list(position)} (NaN or infinity in {int(bad.sum())} places); fill or remove them"
+        )
+
+
+def total_memory(device: torch.device) -> float:
+    """Bytes of memory that `device` has, or infinity where that is unknown."""
+    if device.type == "cuda" and torch.cuda.is_available():
+        return torch.cuda.get_device_properties(device).total_memory
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def check_memory(what: str, size: float, device: torch.device, remedy: str) -> None:
+    """Refuse at once what could only end in the process being killed."""
+    if size > 2**28 and size > (total := total_memory(device)):
+        raise MemoryError(
+            f"{what} needs {size / 1e9:,.1f} GB of memory, and {device} has "
+            f"{total / 1e9:,.1f} GB; {remedy}"
+        )

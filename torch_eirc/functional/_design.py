@@ -1,0 +1,123 @@
+"""The one-step rule: set each neuron's inhibition so that the targets are a fixed point."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import has_values
+from ._dynamics import target_potential
+from ._network import Network, precise_device, row_sums
+from ._spectrum import jacobian_radius
+
+
+@dataclass(frozen=True)
+class DesignReport:
+    """What `design` did.
+
+    Attributes:
+        floored: Neurons that stay below target even with no inhibition, which they now have.
+        without_inhibition: Neurons with no inhibitory link, which the rule cannot reach.
+        spectral_radius: The Jacobian's radius at the targets, if one was asked for.
+        weight_scale: The factor by which that multiplied the excitatory weights.
+    """
+
+    floored: int
+    without_inhibition: int
+    spectral_radius: float | None = None
+    weight_scale: float = 1.0
+
+
+def design(
+    network: Network, mean_input: Tensor, radius: float | None
+) -> tuple[Tensor, list[DesignReport]]:
+    """Return new link weights (M, L) and a report per reservoir, for `mean_input` (M, F)."""
+    like = network.link_weight
+    device = precise_device(like.device)
+    network = network.moved(device).cast(torch.float64)
+    mean_input = mean_input.to(device).double()
+    count = len(mean_input)
+
+    found: list[tuple[float | None, float]] = [(None, 1.0)] * count
+    if radius is not None:
+        found = [
+            _scale_for(network.members(slice(m, m + 1)), mean_input[m : m + 1], radius)
+            for m in range(count)
+        ]
+        scales = mean_input.new_tensor([scale for _, scale in found]).unsqueeze(1)
+        network = network._replace(link_weight=network.link_weight * scales)
+    weight, floored, unreachable = _designed(network, mean_input)
+    counts = torch.stack([floored.sum(1), unreachable.sum(1)], 1)
+    rows = counts.tolist() if has_values(counts) else [[0, 0]] * count
+    reports = [DesignReport(*row, *rest) for row, rest in zip(rows, found, strict=True)]
+    return weight.to(like.dtype).to(like.device), reports
+
+
+def _designed(network: Network, mean_input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The designed weights, and which neurons were floored or have no inhibitory link."""
+    weight, inhibitory = network.link_weight, network.link_inhibitory
+    target = network.link_target.long()
+    source_rate = network.target_rate.gather(1, network.link_source.long())
+    needed = (
+        (1 - network.leak) * target_potential(network)
+        - (network.input_weight @ mean_input.unsqueeze(2)).squeeze(2)
+        - row_sums(network, weight * source_rate * ~inhibitory)
+    )
+    # No factor revives links that are all at 0, so those restart from equal strengths.
+    silent = row_sums(network, weight.abs() * inhibitory) == 0
+    profile = torch.where(silent.gather(1, target), -1.0, weight) * inhibitory
+    supplied = row_sums(network, profile * source_rate)
+
+    unreachable = supplied == 0
+    factor = needed / torch.where(unreachable, 1.0, supplied)
+    changed = inhibitory & ~unreachable.gather(1, target)
+    weight = torch.where(changed, profile * factor.clamp(min=0).gather(1, target), weight)
+    return weight, (factor < 0) & ~unreachable, unreachable
+
+
+def _scale_for(network: Network, mean_input: Tensor, radius: float) -> tuple[float, float]:
+    """The radius reached, and the scale of the weights that reaches it after design."""
+
+    def measure(scale: float) -> float:
+        scaled = network._replace(link_weight=network.link_weight * scale)
+        designed = network._replace(link_weight=_designed(scaled, mean_input)[0])
+        return jacobian_radius(designed, network.target_rate[0])
+
+    tolerance = 1e-4 if network.leak.shape[1] <= 10_000 else 3e-3
+    reached, scale = _search(measure, radius, tolerance, float(network.leak.mean()))
+    if abs(reached - radius) > 0.01 * radius:
+        remedy = (
+            "ask for more, lower leak, centre the input or move target_rate toward 0.5"
+            if reached > radius
+            else "the wiring has too few loops; raise degree or weight_scale"
+        )
+        raise ValueError(
+            f"spectral_radius: no scale of the weights gives {radius:g}; "
+            f"the nearest is {reached:.3g}: {remedy}"
+        )
+    return reached, scale
+
+
+def _search(
+    measure: Callable[[float], float], goal: float, tolerance: float, at_zero: float
+) -> tuple[float, float]:
+    """Secant steps toward measure(scale) = goal, kept inside a bracket once there is one."""
+    low, high = 0.0, math.inf
+    previous, scale = (min(at_zero, 0.9 * goal), 0.0), 1.0
+    tried = []
+    while len(tried) < 30 and 1e-4 < scale < 1e6:
+        value = measure(scale)
+        tried.append((value, scale))
+        if abs(value - goal) <= tolerance * goal:
+            break
+        low, high = (scale, high) if value < goal else (low, scale)
+        slope = (value - previous[0]) / (scale - previous[1])
+        previous = value, scale
+        scale += (goal - value) / slope if slope > 0 else math.inf
+        if not max(low, 1e-4) < scale < high:
+            scale = 4 * low if high == math.inf else (low + high) / 2 if low else high / 4
+        if high - low < 1e-9 * low:
+            break
+    return min(tried, key=lambda trial: abs(trial[0] - goal))

@@ -1,0 +1,283 @@
+"""The fused time loops for one reservoir.
+
+A group is one sequence, or a line of them side by side in `lanes`: neuron i of lane b is at
+[i * lanes + b]. `v` holds potentials; `x` holds rates and then the input channels. Sequences are
+runs of rows in the 2-D `inputs` and `rates`, from `first[b]` for `length[b]` steps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._jit import kernel
+from ._matrix import Array, Matrix, grow_inhibition
+from ._team import multiply_together
+from ._vector import fma, line_width, load_item, load_line, sigmoid_of_negative, store, transpose
+
+
+class Neurons(NamedTuple):
+    count: int
+    padded: int  # `count` rounded up to whole lines; the input channels start here
+    steepness: float
+    threshold: Array
+    leak: Array
+
+
+@kernel
+def _fire(neurons: Neurons, x: Array, v: Array, lanes: int) -> None:
+    width, steepness, threshold = line_width(x), neurons.steepness, neurons.threshold
+    if lanes == 1:
+        for k in range(0, neurons.padded, width):
+            deficit = load_line(threshold, k) - load_line(v, k)
+            store(x, k, sigmoid_of_negative(steepness * deficit))
+    else:
+        for i in range(neurons.count):
+            deficit = load_item(threshold, i) - load_line(v, i * width)
+            store(x, i * width, sigmoid_of_negative(steepness * deficit))
+
+
+@kernel
+def _put(values: Array, x: Array, start: int, lanes: int, lane: int) -> None:
+    for i in range(len(values)):
+        x[np.uint64((start + i) * lanes + lane)] = values[i]
+
+
+@kernel
+def _get(values: Array, x: Array, start: int, lanes: int, lane: int) -> None:
+    for i in range(len(values)):
+        values[i] = x[np.uint64((start + i) * lanes + lane)]
+
+
+@kernel
+def _begin(neurons: Neurons, x: Array, v: Array, lanes: int, state: Array) -> None:
+    for b in range(len(state)):
+        _put(state[b], v[b // lanes], 0, lanes, b % lanes)
+    for group in range(len(x)):
+        _fire(neurons, x[group], v[group], lanes)
+
+
+@kernel
+def _advance(
+    matrix: Matrix,
+    neurons: Neurons,
+    x: Array,
+    v: Array,
+    lanes: int,
+    team: Array,
+    inputs: Array,
+    state: Array,
+    first: Array,
+    length: Array,
+    step: int,
+) -> None:
+    """One step of every sequence. Those that end with it leave their potentials in `state`."""
+    for b in range(len(state)):
+        if step < length[b]:
+            _put(inputs[first[b] + step], x[b // lanes], neurons.padded, lanes, b % lanes)
+    multiply_together(matrix, x, v, lanes, team)
+    for group in range(len(x)):
+        _fire(neurons, x[group], v[group], lanes)
+    for b in range(len(state)):
+        if step == length[b] - 1:
+            _get(state[b], v[b // lanes], 0, lanes, b % lanes)
+
+
+@kernel
+def _write_rates(
+    x: Array, lanes: int, rates: Array, first: Array, length: Array, step: int, square: Array
+) -> None:
+    count, width = rates.shape[1], line_width(x)
+    whole = 0 if lanes == 1 else count - count % width
+    for i in range(0, whole, width):
+        transpose(x, i * width, square, 0)
+        for b in range(len(first)):
+            if step < length[b]:
+                store(rates, (first[b] + step) * count + i, load_line(square, b * width))
+    for b in range(len(first)):
+        if step < length[b]:
+            _get(rates[first[b] + step, whole:], x, whole, lanes, b)
+
+
+@kernel
+def _read_rates(
+    x: Array, lanes: int, rates: Array, first: Array, length: Array, step: int, square: Array
+) -> None:
+    """The inverse of `_write_rates`. Lanes that have not begun, going backward, get zeros."""
+    count, width = rates.shape[1], line_width(x)
+    whole = 0 if lanes == 1 else count - count % width
+    for i in range(0, whole, width):
+        for b in range(len(first)):
+            if step < length[b]:
+                store(square, b * width, load_line(rates, (first[b] + step) * count + i))
+        transpose(square, 0, x, i * width)
+    for b in range(len(first)):
+        if step < length[b]:
+            _put(rates[first[b] + step, whole:], x, whole, lanes, b)
+
+
+@kernel
+def run_group(
+    matrix: Matrix,
+    neurons: Neurons,
+    x: Array,
+    v: Array,
+    lanes: int,
+    team: Array,
+    inputs: Array,
+    state: Array,
+    first: Array,
+    length: Array,
+    steps: int,
+    rates: Array,
+    square: Array,
+) -> None:
+    _begin(neurons, x, v, lanes, state)
+    for step in range(steps):
+        _advance(matrix, neurons, x, v, lanes, team, inputs, state, first, length, step)
+        _write_rates(x[0], lanes, rates, first, length, step, square)
+
+
+@kernel
+def adapt_groups(
+    matrix: Matrix,
+    neurons: Neurons,
+    x: Array,
+    v: Array,
+    lanes: int,
+    team: Array,
+    inputs: Array,
+    state: Array,
+    first: Array,
+    length: Array,
+    steps: int,
+    target_rate: Array,
+    adaptation_rate: float,
+) -> None:
+    width = line_width(x)
+    growth, total = np.zeros(len(matrix.rows), x.dtype), np.zeros(x.shape[1], x.dtype)
+    live = np.zeros(len(x) * width, x.dtype)
+    _begin(neurons, x, v, lanes, state)
+    for step in range(steps):
+        _advance(matrix, neurons, x, v, lanes, team, inputs, state, first, length, step)
+        if lanes == 1:
+            for i in range(neurons.count):
+                growth[i] = adaptation_rate * (x[0, i] - target_rate[i])
+        else:
+            alive = 0
+            for b in range(len(state)):
+                live[b] = step < length[b]
+                alive += step < length[b]
+            for i in range(neurons.count):
+                line = load_line(live, 0) * load_line(x, i * width)
+                for group in range(1, len(x)):
+                    rate = load_line(x, group * x.shape[1] + i * width)
+                    line = fma(load_line(live, group * width), rate, line)
+                store(total, i * width, line)
+            for i in range(neurons.count):
+                summed = 0.0
+                for lane in range(width):
+                    summed += load_item(total, i * width + lane)
+                growth[i] = adaptation_rate * (summed / alive - target_rate[i])
+        grow_inhibition(matrix, growth)
+
+
+@kernel
+def _dot(weight: Array, x: Array, lanes: int, lane: int) -> float:
+    """In float64, with four running sums. `weight` is padded to a multiple of four."""
+    a = b = c = d = 0.0
+    for i in range(0, len(weight), 4):
+        a += load_item(weight, i) * load_item(x, i * lanes + lane)
+        b += load_item(weight, i + 1) * load_item(x, (i + 1) * lanes + lane)
+        c += load_item(weight, i + 2) * load_item(x, (i + 2) * lanes + lane)
+        d += load_item(weight, i + 3) * load_item(x, (i + 3) * lanes + lane)
+    return (a + b) + (c + d)
+
+
+@kernel
+def forecast_group(
+    matrix: Matrix,
+    neurons: Neurons,
+    x: Array,
+    v: Array,
+    lanes: int,
+    team: Array,
+    inputs: Array,
+    state: Array,
+    first: Array,
+    length: Array,
+    steps: int,
+    weight: Array,
+    bias: Array,
+    feedback: Array,
+    outputs: Array,
+) -> None:
+    """Each output is written into the next row of `inputs`, which must be a scratch copy."""
+    _begin(neurons, x, v, lanes, state)
+    for b in range(len(state)):
+        _put(inputs[first[b]], x[0], neurons.padded, lanes, b)
+    for step in range(steps):
+        if step:
+            _advance(matrix, neurons, x, v, lanes, team, inputs, state, first, length, step)
+        for b in range(len(state)):
+            row = first[b] + step
+            for k in range(len(feedback)):
+                outputs[row, k] = _dot(weight[k], x[0], lanes, b) + bias[k]
+                if step + 1 < steps:
+                    inputs[row + 1, feedback[k]] = outputs[row, k]
+
+
+@kernel
+def _pull_back(
+    neurons: Neurons, grad: Array, back: Array, rate: Array, extra: Array, lanes: int
+) -> None:
+    """grad = leak * grad + dr/dV * (back + extra)."""
+    width, steepness, leak = line_width(grad), neurons.steepness, neurons.leak
+    for k in range(0, neurons.padded * lanes, width):
+        now = load_line(rate, k)
+        if lanes == 1:
+            kept = load_line(leak, k) * load_line(grad, k)
+        else:
+            kept = load_item(leak, k // width) * load_line(grad, k)
+        wanted = load_line(back, k) + load_line(extra, k)
+        store(grad, k, fma(steepness * now * (1 - now), wanted, kept))
+
+
+@kernel
+def backward_group(
+    matrix: Matrix,
+    neurons: Neurons,
+    grad: Array,
+    back: Array,
+    lanes: int,
+    team: Array,
+    rates: Array,
+    state: Array,
+    first: Array,
+    length: Array,
+    steps: int,
+    rates_grad: Array,
+    state_grad: Array,
+    inputs_grad: Array,
+    scratch: Array,
+    squares: Array,
+) -> None:
+    """`matrix` is the transpose. `state_grad` goes in for the last state, out for the first."""
+    rate, extra, potential = scratch[0], scratch[1], scratch[2]
+    for step in range(steps - 1, -1, -1):
+        _read_rates(rate, lanes, rates, first, length, step, squares[0])
+        _read_rates(extra, lanes, rates_grad, first, length, step, squares[1])
+        _pull_back(neurons, grad[0], back[0], rate, extra, lanes)
+        for b in range(len(state)):
+            if step == length[b] - 1:
+                for i in range(neurons.count):
+                    grad[0, i * lanes + b] += state_grad[b, i]
+        multiply_together(matrix, grad, back, lanes, team)
+        for b in range(len(state)):
+            if step < length[b]:
+                _get(inputs_grad[first[b] + step], back[0], neurons.padded, lanes, b)
+    for b in range(len(state)):
+        _put(state[b], potential, 0, lanes, b)
+    _fire(neurons, rate, potential, lanes)
+    _pull_back(neurons, grad[0], back[0], rate, scratch[3], lanes)
+    for b in range(len(state)):
+        _get(state_grad[b], grad[0], 0, lanes, b)

@@ -1,0 +1,344 @@
+"""Many reservoirs of one size, evaluated as a batch."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .. import _checks as check
+from ..functional._design import DesignReport, design
+from ..functional._dynamics import target_potential
+from ..functional._network import Network, row_sums
+from ..functional._ridge import Solution, read_out, solve
+from ..functional._statistics import measure, merge
+from ..kernels import _ops as ops
+from ._batch import Batch, strict_batch
+from ._computer import ReservoirComputer
+from ._feedback import feedback_channels
+from ._format import Versioned, plain
+from ._layer import EIReservoirLayer, design_arguments
+from ._links import LINK_BUFFERS, NEURON_BUFFERS, check_links, working_dtype
+from ._readout import RidgeReadout, check_gram_fits, checked_ridge
+from ._stream import closed_loop, last_state, stretch_steps, stretches
+
+_STACKED = (*LINK_BUFFERS, *NEURON_BUFFERS, "excitatory")
+_SETTINGS = ("steepness", "adaptation_rate", "dale")
+_READOUT = ("readout_weight", "readout_bias", "fitted_ridge")
+
+
+class EIReservoirEnsemble(Versioned):
+    """M reservoirs with their own seeds and settings, run, tuned and fitted together.
+
+    Inputs are shared, (T, F) or (B, T, F), or with `per_member=True` they are (M, T, F) or
+    (M, B, T, F); targets follow the inputs. Results and states lead with M. `fit`, `predict` and
+    `forecast` work through members and time in pieces, so their memory is bounded.
+
+    Args:
+        layers: Layers with the same sizes, dtype and device. Their weights are copied.
+        backend: As for a layer; by default the first layer's.
+
+    Example:
+        >>> layers = [EIReservoirLayer(1, 100, seed=seed, balance=-seed / 4) for seed in range(5)]
+        >>> rates, state = EIReservoirEnsemble(layers)(torch.rand(30, 1))
+        >>> rates.shape, state.shape
+        (torch.Size([5, 30, 100]), torch.Size([5, 100]))
+    """
+
+    link_weight: Tensor
+    readout_weight: Tensor | None
+    readout_bias: Tensor | None
+
+    def __init__(self, layers: Sequence[EIReservoirLayer], backend: str | None = None) -> None:
+        super().__init__()
+        layers = list(layers)
+        if not layers or not all(isinstance(layer, EIReservoirLayer) for layer in layers):
+            raise ValueError("layers: expected a sequence of at least one EIReservoirLayer")
+        kinds = [
+            (layer.input_size, layer.hidden_size, layer.link_weight.dtype, layer.link_weight.device)
+            for layer in layers
+        ]
+        if odd := [k for k, kind in enumerate(kinds) if kind != kinds[0]]:
+            raise ValueError(
+                f"layers: expected one input_size, hidden_size, dtype and device, got {kinds[0]} "
+                f"for layer 0 and {kinds[odd[0]]} for layer {odd[0]}; make an ensemble of each kind"
+            )
+        self.input_size, self.hidden_size, _, device = kinds[0]
+        self.backend = layers[0].backend if backend is None else backend
+        ops.is_fused(self.backend, device)
+        self._configs = [layer._config() for layer in layers]
+        # Python floats, so that a change of dtype cannot round them.
+        self._settings = {name: [getattr(layer, name) for layer in layers] for name in _SETTINGS}
+        self.fitted_ridge: list[float] | None = None
+
+        links = max(len(layer.link_weight) for layer in layers)
+        with torch.inference_mode(False):
+            for name in _STACKED:
+                parts = [getattr(layer, name) for layer in layers]
+                if name in LINK_BUFFERS:
+                    spare = self.hidden_size - 1 if name == "link_target" else 0
+                    parts = [pad(part, (0, links - len(part)), value=spare) for part in parts]
+                self.register_buffer(name, torch.stack(parts))
+        self.register_buffer("readout_weight", None, persistent=False)
+        self.register_buffer("readout_bias", None, persistent=False)
+
+    def __len__(self) -> int:
+        return len(self._configs)
+
+    def forward(
+        self, inputs: Any, state: Tensor | None = None, per_member: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Return all rates, (M, [B,] T, N), and the last states."""
+        network, data, state, batched = self._prepare("inputs", inputs, state, per_member, False)
+        rates, state = ops.run(self.backend, list(network), data, state, None)
+        return self._result(rates, batched), self._result(state, batched)
+
+    def adapt(self, inputs: Any, state: Tensor | None = None, per_member: bool = False) -> Tensor:
+        """Apply the local rule to every member; return the last states."""
+        network, data, state, batched = self._prepare("inputs", inputs, state, per_member)
+        weight, state = ops.adapt(self.backend, list(network), data.detach(), state.detach(), None)
+        self._replace_buffer("link_weight", weight.to(self.link_weight.dtype))
+        return self._result(state, batched)
+
+    def design(self, mean_input: Any, spectral_radius: float | None = None) -> list[DesignReport]:
+        """Apply the one-step rule to every member. `mean_input` is (F,) or (M, F)."""
+        mean, radius = design_arguments(mean_input, spectral_radius, len(self), self.input_size)
+        network = self._network()
+        groups = self._groups(64 * network.link_weight.shape[1])
+        parts = [design(network.members(group), mean[group], radius) for group in groups]
+        weight = torch.cat([weight for weight, _ in parts])
+        self._replace_buffer("link_weight", weight.to(self.link_weight.dtype))
+        return [report for _, reports in parts for report in reports]
+
+    def fit(
+        self,
+        inputs: Any,
+        targets: Any,
+        washout: int = 0,
+        ridge: float | str = 1e-7,
+        per_member: bool = False,
+    ) -> Self:
+        """Solve a ridge readout for every member: `readout_weight` and `readout_bias`."""
+        ridge, dtype = checked_ridge(ridge), self.link_weight.dtype
+        check_gram_fits(self.hidden_size, self.link_weight.device)
+        network, data, state, batched = self._prepare("inputs", inputs, None, per_member)
+        wanted = self._targets(targets, data, batched, per_member, washout)
+        solutions = []
+        for group, steps in self._plan(data):
+            statistics = None
+            for span, rates, _ in stretches(
+                self.backend, network.members(group), data[group], state[group], None, steps
+            ):
+                skip = max(washout - span.start, 0)
+                if skip < rates.shape[2]:
+                    pair = rates[:, :, skip:], wanted[group, :, span][:, :, skip:]
+                    statistics = merge(
+                        statistics, measure(*(t.flatten(1, 2) for t in pair), consume=True)
+                    )
+                    del pair
+                del rates
+            assert statistics is not None
+            solutions.append(solve(statistics, ridge, dtype))
+        self._set_readout(*(torch.cat(parts) for parts in zip(*solutions, strict=True)))
+        return self
+
+    def predict(
+        self, inputs: Any, state: Tensor | None = None, per_member: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """Return the readouts' outputs, (M, [B,] T, O), and the last states. No gradients."""
+        weight, bias = self._readout()
+        network, data, state, batched = self._prepare("inputs", inputs, state, per_member, False)
+        outputs, last = weight.new_empty(*data.shape[:3], bias.shape[1]), state.detach().clone()
+        for group, steps in self._plan(data):
+            for span, rates, after in stretches(
+                self.backend, network.members(group), data[group], state[group], None, steps
+            ):
+                flat = read_out(rates.flatten(1, 2), weight[group], bias[group])
+                outputs[group, :, span], last[group] = flat.unflatten(1, rates.shape[1:3]), after
+                del rates
+        return self._result(outputs, batched), self._result(last, batched)
+
+    def forecast(
+        self, history: Any, horizon: int, state: Tensor | None = None, per_member: bool = False
+    ) -> Tensor:
+        """Closed-loop forecasts, (M, [B,] horizon, O). Members that diverge get no warning."""
+        weight, bias = self._readout()
+        horizon = check.whole_number("horizon", horizon)
+        if bias.shape[1] != self.input_size:
+            raise ValueError(
+                f"forecast cannot feed {bias.shape[1]} outputs back as {self.input_size} inputs; "
+                "fit the ensemble to predict its next input"
+            )
+        network, data, state, batched = self._prepare("history", history, state, per_member)
+        state = torch.cat(
+            [
+                last_state(
+                    self.backend, network.members(group), data[group], state[group], None, steps
+                )
+                for group, steps in self._plan(data)
+            ]
+        )
+        fed = feedback_channels(None, self.input_size, self.input_size)
+        outputs = closed_loop(
+            self.backend, network, state, data.select(2, -1), weight, bias, horizon, fed
+        )
+        return self._result(outputs, batched)
+
+    def local_balance(self) -> Tensor:
+        """Each neuron's summed incoming weight, (M, N)."""
+        network = self._network()
+        return row_sums(network, network.link_weight).to(self.link_weight.dtype)
+
+    def member(self, index: int) -> EIReservoirLayer:
+        """A copy of one member as an ordinary layer."""
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"index: expected a member below {len(self)}, got {index}")
+        like = self.link_weight
+        layer = EIReservoirLayer._from_config(self._configs[index]).to(like.device, like.dtype)
+        for name in _STACKED:
+            layer._replace_buffer(name, getattr(self, name)[index].clone())
+        for name, values in self._settings.items():
+            setattr(layer, name, values[index])
+        return layer
+
+    def computer(self, index: int) -> ReservoirComputer:
+        """A copy of one fitted member with its readout, though not the sums it was fitted on."""
+        layer, (weight, bias) = self.member(index), self._readout()
+        assert self.fitted_ridge is not None
+        ridge = self.fitted_ridge[index]
+        readout = RidgeReadout(
+            self.hidden_size, bias.shape[1], ridge, device=bias.device, dtype=bias.dtype
+        )
+        readout._set_solution(Solution(weight[index].clone(), bias[index].clone(), plain(ridge)))
+        return ReservoirComputer(layer, readout)
+
+    def extra_repr(self) -> str:
+        return f"{len(self)} x ({self.input_size}, {self.hidden_size})"
+
+    def _network(self) -> Network:
+        dtype, device = working_dtype(self.link_weight.dtype), self.link_weight.device
+        buffers = [getattr(self, name) for name in LINK_BUFFERS + NEURON_BUFFERS]
+        settings = [
+            torch.tensor(self._settings[name], dtype=dtype, device="cpu").to(device)
+            for name in _SETTINGS[:2]
+        ]
+        return Network(*buffers, *settings).cast(dtype)
+
+    def _readout(self) -> tuple[Tensor, Tensor]:
+        if self.readout_weight is None or self.readout_bias is None:
+            raise RuntimeError("the ensemble is not fitted; call fit first")
+        return self.readout_weight, self.readout_bias
+
+    def _set_readout(self, weight: Tensor, bias: Tensor, ridge: Tensor) -> None:
+        self._replace_buffer("readout_weight", weight.to(self.link_weight, copy=True))
+        self._replace_buffer("readout_bias", bias.to(self.link_weight, copy=True))
+        self.fitted_ridge = ridge.tolist() if check.has_values(ridge) else [0.0] * len(self)
+
+    def _sequences(
+        self, name: str, data: Tensor, width: int, per_member: bool
+    ) -> tuple[Tensor, bool]:
+        """Checked data as (M, B, T, width), without copying what is shared; and whether it had B."""
+        if per_member and (data.dim() not in (3, 4) or len(data) != len(self)):
+            raise ValueError(
+                f"{name}: with per_member=True, expected shape ({len(self)}, [B,] T, {width}), "
+                f"got {tuple(data.shape)}"
+            )
+        one = strict_batch(name, data[0] if per_member else data, width, data.device, True)
+        shape = (len(self), *one.data.shape)
+        return data.reshape(shape) if per_member else one.data.expand(shape), one.batched
+
+    def _prepare(
+        self, name: str, inputs: Any, state: Tensor | None, per_member: bool, finite: bool = True
+    ) -> tuple[Network, Tensor, Tensor, bool]:
+        network = self._network()
+        device, dtype = network.leak.device, network.leak.dtype
+        inputs = check.as_tensor(name, inputs, device).to(dtype)
+        if self.input_size == 1 and inputs.dim() == 1 + per_member:
+            inputs = inputs.unsqueeze(-1)
+        data, batched = self._sequences(name, inputs, self.input_size, per_member)
+        if finite:
+            check.check_finite(name, inputs)
+        shape = (len(self), data.shape[1], self.hidden_size)
+        if state is None:
+            return network, data, target_potential(network).unsqueeze(1).expand(shape), batched
+        state, expected = check.as_tensor("state", state, device), shape if batched else shape[::2]
+        if tuple(state.shape) != expected:
+            raise ValueError(
+                f"state: expected shape {expected}, got {tuple(state.shape)}; pass the state of an "
+                "earlier call with as many sequences, or None"
+            )
+        return network, data, state.reshape(shape).to(dtype), batched
+
+    def _targets(
+        self, targets: Any, inputs: Tensor, batched: bool, per_member: bool, washout: int
+    ) -> Tensor:
+        targets = check.as_tensor("targets", targets, inputs.device).detach()
+        steps = inputs.shape[:1] * per_member + inputs.shape[1:2] * batched + inputs.shape[2:3]
+        if targets.shape == steps:
+            targets = targets.unsqueeze(-1)
+        if targets.shape[:-1] != steps:
+            raise ValueError(
+                f"targets: expected shape {tuple(steps)} and then the outputs, like the inputs, "
+                f"got {tuple(targets.shape)}"
+            )
+        usable = Batch(inputs[0]).usable(washout)[0]
+        check.check_finite("targets", targets, usable.expand(steps))
+        return self._sequences("targets", targets, targets.shape[-1], per_member)[0]
+
+    def _result(self, tensor: Tensor, batched: bool) -> Tensor:
+        return (tensor if batched else tensor.squeeze(1)).to(self.link_weight.dtype)
+
+    def _budget(self) -> int:
+        """Bytes of rates, or of Gram matrices, to hold at once."""
+        return 2**27 if self.link_weight.device.type == "cpu" else 2**30
+
+    def _groups(self, bytes_each: int) -> list[slice]:
+        count = max(1, self._budget() // bytes_each)
+        return [slice(start, min(start + count, len(self))) for start in range(0, len(self), count)]
+
+    def _plan(self, inputs: Tensor) -> Iterator[tuple[slice, int]]:
+        """Yield groups of members, each with the steps that it runs at a time."""
+        _, batch, total, _ = inputs.shape
+        size, grams = self.hidden_size, 4 * 8 * self.hidden_size**2
+        if ops.is_fused(self.backend, inputs.device):
+            # Long stretches of a few members: a layer alone cuts time in the same places.
+            steps = stretch_steps(batch, size)
+            for group in self._groups(max(grams, 8 * batch * min(steps, total) * size)):
+                yield group, steps
+        else:
+            # Short stretches of many members: each step launches the same few kernels regardless.
+            for group in self._groups(grams):
+                rows = (group.stop - group.start) * batch
+                yield group, max(1, self._budget() // (8 * rows * size))
+
+    def _extra_entries(self) -> dict[str, Tensor]:
+        entries = {
+            name: torch.tensor(values, dtype=torch.float64, device="cpu")
+            for name, values in self._settings.items()
+        }
+        if self.fitted_ridge is not None:
+            ridge = torch.tensor(self.fitted_ridge, dtype=torch.float64, device="cpu")
+            entries |= dict(zip(_READOUT, (*self._readout(), ridge), strict=True))
+        return entries
+
+    def _is_optional(self, name: str) -> bool:
+        return name in _READOUT
+
+    def _adopt(self, entries: dict[str, Tensor]) -> None:
+        members = len(self)
+        shapes = {name: tuple(getattr(self, name).shape) for name in _STACKED}
+        shapes |= dict.fromkeys(LINK_BUFFERS, (members, entries["link_weight"].shape[-1]))
+        self._check_shapes(entries, shapes | dict.fromkeys(_SETTINGS, (members,)))
+        check_links(entries["link_target"], entries["link_source"], self.hidden_size)
+        if "readout_bias" in entries:
+            outputs = entries["readout_bias"].shape[-1]
+            sizes = (members, outputs, self.hidden_size), (members, outputs), (members,)
+            self._check_shapes(entries, dict(zip(_READOUT, sizes, strict=True)))
+            self._set_readout(*(entries[name] for name in _READOUT))
+        else:
+            self.readout_weight = self.readout_bias = self.fitted_ridge = None
+        self._settings = {name: entries[name].tolist() for name in _SETTINGS}
+        self._settings["dale"] = entries["dale"].bool().tolist()
+        for name, shape in shapes.items():
+            setattr(self, name, getattr(self, name).new_empty(shape))

@@ -1,0 +1,374 @@
+"""The reservoir as a recurrent layer."""
+
+from collections import OrderedDict
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import unset_fake_temporarily
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils.hooks import RemovableHandle
+
+from .. import _checks as check
+from ..functional._design import DesignReport, design
+from ..functional._dynamics import target_potential
+from ..functional._network import Network
+from ..functional._wiring import Wiring, draw_target_rates
+from ..kernels import _ops as ops
+from . import _own_weights as own
+from ._batch import Batch, as_batch, strict_batch
+from ._distributed import is_distributed, joint_batch
+from ._format import dtype_name, named_dtype
+from ._links import StoredReservoir
+
+_DRAW_ONLY = set(Wiring.__dataclass_fields__) - {"dale"}
+
+
+class EIReservoirLayer(StoredReservoir):
+    r"""A sparse, fixed recurrent layer of excitatory and inhibitory neurons.
+
+    At each step the potentials :math:`V` and rates :math:`r` become
+
+    .. math::
+        V' = \text{leak} \cdot V + A r + W_{in} u, \qquad
+        r' = \sigma(\text{steepness} \cdot (V' - \text{threshold})).
+
+    The weights are buffers. `adapt` and `design` tune the inhibitory ones toward target rates;
+    gradients flow through the layer to its inputs and first state.
+
+    Args:
+        input_size: Input channels F.
+        hidden_size: Neurons N.
+        excitatory_fraction: Share of neurons that excite; they come first.
+        degree: Mean number of links into a neuron. `None` is 50, or N / 2 if that is fewer.
+        balance: Mean sum of the weights into a neuron. Excitation alone sums to 1.
+        weight_scale: Factor on all recurrent weights.
+        weight_spread: Standard deviation of the weights, over the mean excitatory weight.
+        dale: Whether every link keeps the sign of the neuron that sends it.
+        threshold: The potential at which a neuron fires at 0.5; one value or N.
+        steepness: Gain of the sigmoid.
+        leak: Share of the potential kept at each step, in [0, 1); one value or N.
+        input_fraction: Share of neurons that receive the input; at least one does.
+        input_spread: Width of the uniform range of input weights.
+        target_rate: One value in (0, 1), N of them, or "heterogeneous" for Beta(9, 9).
+        adaptation_rate: Step size of the local rule.
+        seed: Fixes every draw, on any device and dtype. `None` follows `torch.manual_seed`.
+        batch_first: Whether batches are (B, T, F) rather than (T, B, F).
+        backend: "numba" (fused, CPU only), "torch" (any device), or "auto" for the best.
+        shuffle: Deal the weights out over the links at random. Needs `dale=False`.
+        excitatory_strength: Mean excitatory weight, in place of 1 / (degree * fraction).
+        inhibitory_strength: Mean inhibitory magnitude, in place of the one `balance` implies.
+
+    Shapes:
+        inputs (B, T, F), (T, F) or packed, and state (B, N) or (N,), give rates (B, T, N),
+        (T, N) or packed, and the last state.
+
+    Example:
+        >>> layer = EIReservoirLayer(3, 200, seed=0)
+        >>> rates, state = layer(torch.rand(4, 50, 3))
+        >>> rates.shape, state.shape
+        (torch.Size([4, 50, 200]), torch.Size([4, 200]))
+    """
+
+    def __init__(
+        self,
+        input_size: int,
+        hidden_size: int = 500,
+        *,
+        excitatory_fraction: float = 0.8,
+        degree: float | None = None,
+        balance: float = 0.0,
+        weight_scale: float = 1.0,
+        weight_spread: float = 0.2,
+        dale: bool = True,
+        threshold: float | list[float] | Tensor | np.ndarray = 0.0,
+        steepness: float = 10.0,
+        leak: float | list[float] | Tensor | np.ndarray = 0.0,
+        input_fraction: float = 0.3,
+        input_spread: float = 0.1,
+        target_rate: float | str | list[float] | Tensor | np.ndarray = 0.5,
+        adaptation_rate: float = 1e-3,
+        seed: int | None = None,
+        batch_first: bool = True,
+        backend: str = "auto",
+        shuffle: bool = False,
+        excitatory_strength: float | None = None,
+        inhibitory_strength: float | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        size = self.hidden_size = check.whole_number("hidden_size", hidden_size)
+        wiring = Wiring(
+            input_size, size, excitatory_fraction, min(50, size / 2) if degree is None else degree,
+            balance, weight_scale, weight_spread, dale, shuffle, excitatory_strength,
+            inhibitory_strength, input_fraction, input_spread,
+        )  # fmt: skip
+        self._wiring: Wiring | None = wiring
+        self.input_size, self.dale = wiring.input_size, wiring.dale
+        self.steepness = check.number_in("steepness", steepness, "(0, inf)")
+        self.adaptation_rate = check.number_in("adaptation_rate", adaptation_rate, "[0, inf)")
+        self.seed = None if seed is None else check.whole_number("seed", seed, 0)
+        self.batch_first, self.backend = bool(batch_first), backend
+        self._adaptation_hooks: OrderedDict[int, bool] = OrderedDict()
+
+        device = torch.get_default_device() if device is None else torch.device(device)
+        ops.is_fused(backend, torch.device("cpu") if device.type == "meta" else device)
+        check.check_memory(
+            f"a layer of {size:,} neurons with degree {wiring.degree:g}",
+            60 * wiring.capacity + 16 * size * self.input_size,
+            torch.device("cpu"),
+            "lower hidden_size or degree",
+        )
+        if isinstance(target_rate, str) and target_rate != "heterogeneous":
+            raise ValueError(
+                f"target_rate: expected numbers or 'heterogeneous', got {target_rate!r}"
+            )
+        self._neuron_settings = {
+            "leak": check.per_neuron("leak", leak, size, "[0, 1)"),
+            "threshold": check.per_neuron("threshold", threshold, size),
+        }
+        if not isinstance(target_rate, str):
+            rates = check.per_neuron("target_rate", target_rate, size, "(0, 1)")
+            self._neuron_settings["target_rate"] = rates
+        self._draw(wiring, device, check.float_dtype(dtype))
+
+    def reset_parameters(self) -> None:
+        """Draw the weights again, undoing any tuning. A layer from `from_weights` has no draw."""
+        if self._wiring is not None:
+            self._draw(self._wiring, self.link_weight.device, self.link_weight.dtype)
+
+    def _draw(self, wiring: Wiring, device: torch.device, dtype: torch.dtype) -> None:
+        seed = self.seed
+        if seed is None:
+            with unset_fake_temporarily():
+                seed = int(torch.randint(2**62, (), device="cpu"))
+        # A stream each, so that changing the input or the targets keeps the wiring.
+        for_links, for_input, for_targets = np.random.default_rng(seed).spawn(3)
+        self._store_links(wiring.draw_links(for_links), wiring.capacity, device, dtype)
+        arrays = {"target_rate": draw_target_rates(for_targets, self.hidden_size)}
+        arrays |= {name: values.copy() for name, values in self._neuron_settings.items()}
+        arrays["input_weight"] = wiring.draw_input_weight(for_input)
+        self._store(device, dtype, excitatory=wiring.excitatory(), **arrays)
+
+    @classmethod
+    def from_weights(
+        cls, weight: Any, input_weight: Any, *, excitatory: Any = None, **options: Any
+    ) -> Self:
+        """A layer with your own wiring.
+
+        Args:
+            weight: Signed (N, N), where [i, j] is from j to i: dense, or torch or SciPy sparse.
+                The links are the nonzero entries, or a sparse matrix's stored ones.
+            input_weight: (N, F).
+            excitatory: Bool (N,). By default each neuron's kind follows from what it sends.
+            options: Constructor arguments other than those of the random draw. `device` and
+                `dtype` default to those of `weight`.
+        """
+        if unused := sorted(_DRAW_ONLY & options.keys()):
+            raise ValueError(
+                f"{unused[0]} only shapes random weights; leave it out of from_weights"
+            )
+        matrix = own.sparse_matrix(weight)
+        inputs = own.read_input_weight(input_weight, len(matrix))
+        links, kinds = own.read_links(matrix, excitatory, options.get("dale", True))
+        if options.get("dtype") is None and matrix.is_floating_point():
+            options["dtype"] = matrix.dtype
+        if options.get("device") is None and isinstance(weight, Tensor):
+            options["device"] = weight.device
+        layer = cls(inputs.shape[1], len(matrix), degree=1, **options)
+        layer._wiring = None
+        device, dtype = layer.link_weight.device, layer.link_weight.dtype
+        layer._store_links(links, 1, device, dtype)
+        layer._store(device, dtype, input_weight=inputs, excitatory=kinds)
+        return layer
+
+    def forward(
+        self, inputs: Tensor | PackedSequence, state: Tensor | None = None
+    ) -> tuple[Any, Tensor]:
+        """Return the rate after each input, and the last potential.
+
+        `state=None` starts each neuron at its target rate.
+        """
+        device = self.link_weight.device
+        batch = strict_batch("inputs", inputs, self.input_size, device, self.batch_first)
+        self._check_dtype("inputs", batch.data)
+        if state is not None:
+            self._check_dtype("state", state)
+        rates, state = self._run(batch, state)
+        return batch.restore(rates), batch.restore_state(state)
+
+    def _run(self, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`forward` on a checked batch: rates (B, T, N) and state (B, N)."""
+        adapting = self.training and len(self._adaptation_hooks) > 0
+        if not torch.compiler.is_compiling():
+            self._refuse_stale_replay(adapting)
+        network = self._network()
+        inputs, state = batch.data.to(network.leak.dtype), self._start(network, batch, state)
+        lengths = batch.device_lengths()
+        rates, last = ops.run(
+            self.backend, list(network), inputs.unsqueeze(0), state.unsqueeze(0), lengths
+        )
+        if adapting:
+            self._apply_rule((inputs, state, lengths), any(self._adaptation_hooks.values()))
+        dtype = self.link_weight.dtype
+        return rates.squeeze(0).to(dtype), last.squeeze(0).to(dtype)
+
+    def _refuse_stale_replay(self, adapting: bool) -> None:
+        if torch._C._current_graph_task_id() == -1:
+            self._weights_changed = False
+        elif adapting or self._weights_changed:
+            raise RuntimeError(
+                "activation checkpointing would rerun this reservoir with adapted weights and give "
+                "wrong gradients; keep the layer outside the checkpoint while it adapts, or remove "
+                "the adaptation hook"
+            )
+
+    def _check_dtype(self, name: str, tensor: Tensor) -> None:
+        dtype, kind = self.link_weight.dtype, self.link_weight.device.type
+        if not isinstance(tensor, Tensor):
+            raise TypeError(f"{name}: expected a tensor, got {type(tensor).__name__}")
+        if tensor.dtype == dtype:
+            return
+        autocast = kind != "meta" and torch.is_autocast_enabled(kind)
+        if not (autocast and tensor.is_floating_point()):
+            raise ValueError(
+                f"{name}: expected dtype {dtype}, got {tensor.dtype}; convert it with "
+                f"{name}.to({dtype}), or build the layer with another dtype"
+            )
+
+    def _start(self, network: Network, batch: Batch, state: Tensor | None) -> Tensor:
+        """The first potentials, (B, N)."""
+        shape = len(batch.data), self.hidden_size
+        if state is None:
+            return target_potential(network).expand(shape)
+        state = check.as_tensor("state", state, network.leak.device)
+        expected = shape if batch.batched else shape[1:]
+        if tuple(state.shape) != expected:
+            raise ValueError(
+                f"state: expected shape {expected}, got {tuple(state.shape)}; pass the state of an "
+                "earlier call with as many sequences (it has no axis for layers), or None"
+            )
+        return state.reshape(shape).to(network.leak.dtype)
+
+    def adapt(self, inputs: Any, state: Tensor | None = None) -> Tensor:
+        """Run over `inputs` and apply the local rule after each step; return the last state.
+
+        Each inhibitory link into neuron i grows by `adaptation_rate * (r_i - target_i)` and stops
+        at 0. A batch uses the mean rate over the sequences that have not ended.
+        """
+        last = self._adapt(inputs, state, synchronize=False)
+        assert last is not None
+        return last
+
+    def _adapt(self, inputs: Any, state: Tensor | None, synchronize: bool) -> Tensor | None:
+        """`adapt`, optionally on all ranks' batches together; a rank may then pass `None`."""
+        if inputs is None and synchronize:
+            return self._apply_rule(None, synchronize)
+        network, dtype = self._network(), self.link_weight.dtype
+        batch = as_batch("inputs", inputs, self.input_size, network.leak.device, self.batch_first)
+        batch = batch.to(network.leak.dtype)
+        if not (synchronize and is_distributed()):  # there every rank must refuse together
+            batch.check_finite("inputs")
+        local = batch.data, self._start(network, batch, state), batch.device_lengths()
+        last = self._apply_rule(local, synchronize)
+        return None if last is None else batch.restore_state(last.to(dtype))
+
+    def _apply_rule(
+        self, local: tuple[Tensor, Tensor, Tensor | None] | None, synchronize: bool
+    ) -> Tensor | None:
+        mine, sequences = slice(None), local
+        if synchronize and is_distributed():
+            if (joint := joint_batch(local, self.link_weight.device)) is None:
+                return None
+            sequences, mine = joint[:3], joint[3]
+        if sequences is None:
+            return None
+        inputs, state = (tensor.detach().unsqueeze(0) for tensor in sequences[:2])
+        weight, last = ops.adapt(self.backend, list(self._network()), inputs, state, sequences[2])
+        self._set_weights(weight.squeeze(0))
+        return None if local is None else last.squeeze(0)[mine]
+
+    def register_adaptation_hook(self, synchronize: bool = True) -> RemovableHandle:
+        """Adapt on every forward pass in training mode, until `handle.remove()`.
+
+        The output and its gradient come from the weights as they were before the pass. The pass
+        then leaves the weights that `adapt` would on the same input.
+
+        Args:
+            synchronize: Under `torch.distributed`, adapt on all ranks' batches together, which
+                keeps their weights identical. Every rank must then make the same calls.
+        """
+        handle = RemovableHandle(self._adaptation_hooks)
+        self._adaptation_hooks[handle.id] = synchronize
+        return handle
+
+    def design(self, mean_input: Any, spectral_radius: float | None = None) -> DesignReport:
+        """Scale each neuron's inhibition so that the targets are a fixed point at `mean_input`.
+
+        Args:
+            mean_input: The mean of each input channel, (F,), or one number for all.
+            spectral_radius: If given, also scale all weights until the Jacobian at the target
+                rates has this radius. Values just below 1 give the longest memory.
+        """
+        mean, radius = design_arguments(mean_input, spectral_radius, 1, self.input_size)
+        weight, (report,) = design(self._network(), mean, radius)
+        self._set_weights(weight.squeeze(0))
+        return report
+
+    def _config(self) -> dict[str, Any]:
+        """Plain values from which `_from_config` builds a layer that can load this one's state."""
+        return {
+            "input_size": self.input_size,
+            "hidden_size": self.hidden_size,
+            "seed": self.seed,
+            "batch_first": self.batch_first,
+            "backend": self.backend,
+            "dtype": dtype_name(self.link_weight.dtype),
+            "wiring": None if self._wiring is None else asdict(self._wiring),
+            "neurons": {
+                name: values.tolist() if np.ptp(values) else float(values[0])
+                for name, values in self._neuron_settings.items()
+            },
+        }
+
+    @classmethod
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        options = {"target_rate": "heterogeneous", **config, "dtype": named_dtype(config["dtype"])}
+        wiring, neurons = options.pop("wiring"), options.pop("neurons")
+        # The draw is about to be overwritten, so it must not use up the global generator.
+        layer = cls(**options | (wiring or {"degree": 1}) | neurons | {"seed": config["seed"] or 0})
+        layer.seed = config["seed"]
+        if wiring is None:
+            layer._wiring = None
+        return layer
+
+    def extra_repr(self) -> str:
+        words = [f"{self.input_size}, {self.hidden_size}"]
+        if self._wiring is not None:
+            words.append(f"degree={self._wiring.degree:g}")
+        defaults = {"dale": True, "seed": None, "batch_first": True, "backend": "auto"}
+        changed = {
+            k: getattr(self, k) for k, value in defaults.items() if getattr(self, k) != value
+        }
+        return ", ".join(words + [f"{name}={value!r}" for name, value in changed.items()])
+
+
+def design_arguments(
+    mean_input: Any, spectral_radius: float | None, members: int, channels: int
+) -> tuple[Tensor, float | None]:
+    """Check the arguments of `design`; the mean input becomes (members, channels)."""
+    mean = (
+        own.on_cpu("mean_input", mean_input) if not isinstance(mean_input, Tensor) else mean_input
+    )
+    if tuple(mean.shape) not in ((), (channels,), (members, channels)):
+        raise ValueError(
+            f"mean_input: expected one number or shape ({channels},), got {tuple(mean.shape)}; "
+            "average the inputs over time and sequences first"
+        )
+    check.check_finite("mean_input", mean)
+    if spectral_radius is not None:
+        spectral_radius = check.number_in("spectral_radius", spectral_radius, "(0, inf)")
+    return mean.detach().expand(members, channels), spectral_radius

@@ -1,0 +1,339 @@
+"""The linear readout, solved in closed form."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+
+from .. import _checks as check
+from ..functional._network import precise_device
+from ..functional._ridge import Solution, read_out, solve
+from ..functional._statistics import Statistics, measure, merge
+from ._batch import as_mask
+from ._distributed import gather, is_distributed, is_first_rank
+from ._format import Versioned, dtype_name, named_dtype, plain
+
+_BLOCK_BYTES = 2**26
+
+
+def checked_ridge(ridge: Any) -> float | str:
+    if isinstance(ridge, str):
+        if ridge != "auto":
+            raise ValueError(f"ridge: expected a number of at least 0 or 'auto', got {ridge!r}")
+        return ridge
+    return check.number_in("ridge", ridge, "[0, inf)")
+
+
+def check_gram_fits(features: int, device: torch.device) -> None:
+    check.check_memory(
+        f"a ridge fit on {features:,} features, with a Gram matrix of "
+        f"{8 * features**2 / 1e9:,.1f} GB and its working copies,",
+        4 * 8 * features**2,
+        precise_device(device),
+        "use fewer neurons, or read out a subset of them",
+    )
+
+
+class RidgeReadout(Versioned):
+    r"""A linear map fitted by ridge regression on streamed data.
+
+    It minimises :math:`\sum \|W x + b - y\|^2 + \text{ridge} \|W\|^2`, with the bias unpenalised.
+    Only centred float64 sums are kept, whatever the module's dtype, so memory does not grow with
+    the data.
+
+    Args:
+        in_features: Features N.
+        out_features: Outputs O.
+        ridge: The penalty, or "auto" to choose it by generalised cross-validation or from the
+            held-out data given to `solve`. `fitted_ridge` holds the value used.
+        bias: Whether to fit an intercept.
+
+    Shapes:
+        features (..., N) or packed give outputs (..., O) or packed.
+
+    Example:
+        >>> features = torch.randn(100, 3)
+        >>> readout = RidgeReadout(3, 1).fit(features, 2 * features[:, :1] + 5)
+        >>> round(readout.weight[0, 0].item(), 3), round(readout.bias.item(), 3)
+        (2.0, 5.0)
+    """
+
+    weight: Tensor
+    bias: Tensor | None
+
+    def __init__(
+        self,
+        in_features: int,
+        out_features: int,
+        ridge: float | str = 1e-7,
+        bias: bool = True,
+        *,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        self.in_features = check.whole_number("in_features", in_features)
+        self.out_features = check.whole_number("out_features", out_features)
+        self.ridge = checked_ridge(ridge)
+        device = torch.get_default_device() if device is None else torch.device(device)
+        check_gram_fits(self.in_features, device)
+        with torch.inference_mode(False):
+            weight = torch.zeros(
+                out_features, in_features, device=device, dtype=check.float_dtype(dtype)
+            )
+            self.register_buffer("weight", weight)
+            self.register_buffer("bias", weight.new_zeros(out_features) if bias else None)
+        self.fitted_ridge: float | None = None
+        self._statistics: Statistics | None = None
+
+    @property
+    def fitted(self) -> bool:
+        """Whether there is a solution to apply."""
+        return self.fitted_ridge is not None
+
+    @property
+    def sample_count(self) -> float:
+        """Samples accumulated in this process, less any forgetting."""
+        return 0 if self._statistics is None else float(self._statistics.weight)
+
+    def forward(self, features: Tensor | PackedSequence) -> Any:
+        self._require_fit()
+        if isinstance(features, PackedSequence):
+            return PackedSequence(self.forward(features.data), *features[1:])
+        return read_out(self._features(features), self.weight, self.bias)
+
+    def update(
+        self, features: Any, targets: Any, mask: Any = None, forgetting: float = 1.0
+    ) -> None:
+        """Add samples. The weights stay as they are until `solve`.
+
+        Args:
+            features: (..., N) or packed.
+            targets: (..., O) or packed alike. With one output the last axis may be left out.
+            mask: Bool (...), true for the samples to use. The others may hold anything.
+            forgetting: Each step along the axis before the features multiplies the weight of all
+                earlier samples by this.
+        """
+        self._statistics = self._updated(self._statistics, features, targets, mask, forgetting)
+
+    def solve(self, validation: tuple[Any, ...] | None = None, synchronize: bool = False) -> Self:
+        """Set the weights from all samples so far, which are kept for further updates.
+
+        Args:
+            validation: Held-out `(features, targets)`, by which `ridge="auto"` then chooses.
+            synchronize: Solve on the samples of all ranks; every rank must call this.
+        """
+        held = None if validation is None else self._updated(None, *validation)
+        if held is not None and self.ridge != "auto":
+            raise ValueError("validation data chooses the ridge, so it needs ridge='auto'")
+        statistics = self._statistics
+        if synchronize and is_distributed():
+            statistics, held = self._merge_ranks(), _over_ranks(held)
+        self._set_solution(self._solution(statistics, held))
+        return self
+
+    def fit(self, features: Any, targets: Any, mask: Any = None) -> Self:
+        """Forget earlier samples and solve on these. On an error, nothing changes."""
+        return self._refit(self._updated(None, features, targets, mask))
+
+    def reset(self) -> None:
+        """Forget the samples and the solution."""
+        self._statistics, self.fitted_ridge = None, None
+        for name, buffer in list(self.named_buffers()):
+            self._replace_buffer(name, torch.zeros_like(buffer))
+
+    def reset_parameters(self) -> None:
+        self.reset()
+
+    def synchronize(self) -> None:
+        """Move all ranks' samples to rank 0, exactly. Repeating it counts nothing twice."""
+        if is_distributed():
+            self._merge_ranks()
+
+    def to_linear(self) -> nn.Linear:
+        """A trainable `nn.Linear` that starts from a copy of the solution."""
+        self._require_fit()
+        linear = nn.Linear(
+            self.in_features, self.out_features, self.bias is not None, device="meta"
+        )
+        with torch.inference_mode(False):
+            for name, buffer in self.named_buffers():
+                setattr(linear, name, nn.Parameter(buffer.clone()))
+        return linear
+
+    def _require_fit(self) -> None:
+        if self.fitted_ridge is None:
+            raise RuntimeError("the readout is not fitted; call fit, or update and then solve")
+
+    def _features(self, features: Any) -> Tensor:
+        features = check.as_tensor("features", features, self.weight.device)
+        if features.dim() == 0 or features.shape[-1] != self.in_features:
+            raise ValueError(
+                f"features: expected {self.in_features} in the last dimension, got shape "
+                f"{tuple(features.shape)}; build the readout with in_features to match"
+            )
+        return features
+
+    def _updated(
+        self,
+        statistics: Statistics | None,
+        features: Any,
+        targets: Any,
+        mask: Any = None,
+        forgetting: float = 1.0,
+    ) -> Statistics | None:
+        """`statistics` with these samples added, after checking all of them."""
+        forgetting = check.number_in("forgetting", forgetting, "(0, 1]")
+        if isinstance(features, PackedSequence):
+            if forgetting < 1:
+                raise ValueError("forgetting needs one time axis; pass padded features and a mask")
+            targets, mask = (
+                _packed_like("targets", targets, features),
+                _packed_like("mask", mask, features),
+            )
+            features = features.data
+        features, device = self._features(features).detach(), self.weight.device
+        targets, samples = check.as_tensor("targets", targets, device).detach(), features.shape[:-1]
+        if self.out_features == 1 and targets.shape == samples:
+            targets = targets.unsqueeze(-1)
+        if targets.shape != (*samples, self.out_features):
+            raise ValueError(
+                f"targets: expected shape {(*samples, self.out_features)}, one row of "
+                f"out_features per sample, got {tuple(targets.shape)}"
+            )
+        if not features.numel():
+            raise ValueError("features: expected at least one sample, got an empty tensor")
+        if mask is not None:
+            mask = as_mask(check.as_tensor("mask", mask, device))
+            if mask.shape not in (samples, (*samples, 1)):
+                raise ValueError(f"mask: expected shape {tuple(samples)}, got {tuple(mask.shape)}")
+            mask = mask.reshape(samples)
+        check.check_finite("features", features, mask)
+        check.check_finite("targets", targets, mask)
+        return added(statistics, features, targets, mask, forgetting)
+
+    def _solution(self, statistics: Statistics | None, held: Statistics | None = None) -> Solution:
+        if statistics is None or not check.holds(statistics.weight > 0):
+            raise ValueError(
+                "there are no samples to solve on; call update first, with a mask and washout "
+                "that leave some"
+            )
+        statistics = statistics.moved(precise_device(self.weight.device))
+        ridge = checked_ridge(self.ridge)
+        return solve(statistics, ridge, self.weight.dtype, self.bias is not None, held)
+
+    def _refit(self, statistics: Statistics | None) -> Self:
+        """Solve on `statistics` and keep them; if that fails, keep the old state."""
+        self._set_solution(self._solution(statistics))
+        self._statistics = statistics
+        return self
+
+    def _set_solution(self, solution: Solution) -> None:
+        like = self.weight
+        self._replace_buffer("weight", solution.weight.to(like))
+        if self.bias is not None:
+            self._replace_buffer("bias", solution.bias.to(like))
+        self.fitted_ridge = float(solution.ridge) if check.has_values(solution.ridge) else 0.0
+
+    def _merge_ranks(self) -> Statistics | None:
+        total = _over_ranks(self._statistics)
+        self._statistics = total if is_first_rank() else None
+        return total
+
+    def _extra_entries(self) -> dict[str, Tensor]:
+        entries = {"fitted_ridge": plain(-1.0 if self.fitted_ridge is None else self.fitted_ridge)}
+        if self._statistics is not None:
+            for name, tensor in self._statistics._asdict().items():
+                entries[f"statistics_{name}"] = tensor.contiguous()
+        return entries
+
+    def _is_optional(self, name: str) -> bool:
+        return name.removeprefix("statistics_") in Statistics._fields and name != "weight"
+
+    def _adopt(self, entries: dict[str, Tensor]) -> None:
+        buffers = dict(self.named_buffers())
+        self._check_shapes(entries, {name: buffer.shape for name, buffer in buffers.items()})
+        statistics = None
+        if any(map(self._is_optional, entries)):
+            n, o = self.in_features, self.out_features
+            names = [f"statistics_{name}" for name in Statistics._fields]
+            shapes = [(), (n,), (o,), (n, n), (n, o), (o,), (o,), (o,)]
+            self._check_shapes(entries, dict(zip(names, shapes, strict=True)))
+            statistics = Statistics(*(entries[name].to(torch.float64, copy=True) for name in names))
+        ridge = float(entries["fitted_ridge"])
+        self._statistics, self.fitted_ridge = statistics, None if ridge < 0 else ridge
+        for name, buffer in buffers.items():  # the old ones may be inference tensors
+            setattr(self, name, torch.empty_like(buffer))
+
+    def _config(self) -> dict[str, Any]:
+        """Plain values from which `_from_config` builds a readout that can load this one's state."""
+        return {
+            "in_features": self.in_features,
+            "out_features": self.out_features,
+            "ridge": checked_ridge(self.ridge),
+            "bias": self.bias is not None,
+            "dtype": dtype_name(self.weight.dtype),
+        }
+
+    @classmethod
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(**config | {"dtype": named_dtype(config["dtype"])})
+
+    def extra_repr(self) -> str:
+        text = f"{self.in_features}, {self.out_features}, ridge={self.ridge!r}"
+        return text if self.bias is not None else f"{text}, bias=False"
+
+
+def added(
+    statistics: Statistics | None,
+    features: Tensor,
+    targets: Tensor,
+    mask: Tensor | None,
+    forgetting: float = 1.0,
+    consume: bool = False,
+) -> Statistics | None:
+    """`statistics` with checked samples (..., T, N) added, a block at a time."""
+    weights = mask
+    if forgetting < 1:
+        steps = features.shape[-2] if features.dim() > 1 else 1
+        device = precise_device(features.device)
+        age = torch.arange(steps - 1, -1, -1, dtype=torch.float64, device=device)
+        weights = (forgetting**age).expand(features.shape[:-1] or (1,))
+        weights = weights if mask is None else weights * mask.to(device)
+        statistics = None if statistics is None else statistics.faded(forgetting**steps)
+    features, targets = (
+        features.reshape(-1, features.shape[-1]),
+        targets.reshape(-1, targets.shape[-1]),
+    )
+    rows = max(_BLOCK_BYTES // (8 * features.shape[1]), 256)
+    for start in range(0, len(features), rows):
+        block = slice(start, start + rows)
+        share = None if weights is None else weights.reshape(-1)[block]
+        statistics = merge(
+            statistics, measure(features[block], targets[block], share, consume=consume)
+        )
+    return statistics
+
+
+def _packed_like(name: str, data: Any, features: PackedSequence) -> Any:
+    if not isinstance(data, PackedSequence):
+        if data is None:
+            return None
+        raise ValueError(f"{name}: expected a PackedSequence, since the features are packed")
+    orders = [
+        p.sorted_indices.tolist()
+        if p.sorted_indices is not None
+        else list(range(int(p.batch_sizes[0])))
+        for p in (data, features)
+    ]
+    if not torch.equal(data.batch_sizes, features.batch_sizes) or orders[0] != orders[1]:
+        raise ValueError(f"{name}: expected the lengths and order of the packed features")
+    return data.data
+
+
+def _over_ranks(statistics: Statistics | None) -> Statistics | None:
+    total = None
+    for part in gather(None if statistics is None else statistics.moved(torch.device("cpu"))):
+        total = total if part is None else merge(total, part)
+    return total

@@ -1,0 +1,55 @@
+"""Whole models in one file of tensors and plain values, which loads without running code."""
+
+import os
+import zipfile
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+
+from .._files import atomic_path
+
+Model = TypeVar("Model", bound=nn.Module)
+FORMAT_VERSION = 1
+
+
+def save_model(
+    model: nn.Module, kind: str, config: dict[str, Any], path: str | os.PathLike[str]
+) -> None:
+    """Write `model`, with the plain `config` from which `load_model` can rebuild it."""
+    state = {name: tensor.cpu() for name, tensor in model.state_dict().items()}
+    content = {"torch_eirc": kind, "version": FORMAT_VERSION, "config": config, "state": state}
+    with atomic_path(path) as scratch, open(scratch, "wb") as file:
+        torch.save(content, file)
+
+
+def load_model(
+    kind: str, build: Callable[[dict[str, Any]], Model], path: str | os.PathLike[str]
+) -> Model:
+    """Read a model of this `kind` onto the CPU; `build` makes an empty one from its config."""
+    with open(path, "rb") as file:
+        try:
+            # torch.load skips the checksums, and would return damaged weights without a word.
+            if zipfile.ZipFile(file).testzip() is not None:
+                raise zipfile.BadZipFile
+            file.seek(0)
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:
+            raise ValueError(
+                f"{path} is truncated, damaged or not a torch_eirc model; "
+                f"expected a file written by {kind}.save"
+            ) from error
+    if not isinstance(content, dict) or content.get("torch_eirc") != kind:
+        raise ValueError(f"{path} is not a saved {kind}; expected a file written by {kind}.save")
+    if content.get("version") not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"{path} has format version {content.get('version')}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade torch_eirc"
+        )
+    try:
+        model = build(content["config"])
+        model.load_state_dict(content["state"])
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{path} holds an incomplete or damaged {kind}: {error}") from error
+    return model
