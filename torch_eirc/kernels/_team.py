@@ -75,10 +75,11 @@ def multiply_together(matrix: Matrix, x: Array, v: Array, lanes: int, team: Arra
 @kernel
 def _assist(matrix: Matrix, x: Array, v: Array, lanes: int, team: Array, share: int) -> None:
     seen = 0
-    while (step := _read(team, _STEP)) >= 0:
+    while seen >= 0:
+        step = _read(team, _STEP)
         if step > seen:
             _take(matrix, x, v, lanes, team, share, step)
-            seen = step
+        seen = step
 
 
 def with_team(
