@@ -33,7 +33,9 @@ class SequenceDataModule(LightningDataModule):
             return loader
         # Lightning cannot deal a rank nothing to predict, so every rank takes all the samples.
         sampler = DistributedSampler[int](loader.dataset, num_replicas=1, rank=0, shuffle=False)
-        return DataLoader(loader.dataset, batch_size, sampler=sampler, collate_fn=loader.collate_fn)
+        return DataLoader(
+            loader.dataset, batch_size=batch_size, sampler=sampler, collate_fn=loader.collate_fn
+        )
 
 
 def sequence_loader(
@@ -42,7 +44,9 @@ def sequence_loader(
     """Batch samples as `(B, T, ...)` tensors, or as packed sequences if their lengths differ."""
     unequal = len({len(sample[0]) for sample in samples}) > 1
     dataset = cast(Dataset[Sample], samples)
-    return DataLoader(dataset, batch_size, shuffle, collate_fn=_pack if unequal else _stack)
+    collate = _pack if unequal else _stack
+    # By keyword, because Lightning rebuilds loaders and replaces these arguments.
+    return DataLoader(dataset, batch_size=batch_size, shuffle=shuffle, collate_fn=collate)
 
 
 def _stack(samples: list[Sample]) -> tuple[Tensor, ...]:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from ..functional._network import precise_device
+
 
 class Float64Metric(Metric):
     """Subclasses update their states out of place: `inference_mode` may have created them."""
@@ -18,14 +20,9 @@ class Float64Metric(Metric):
     def _apply(
         self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = ""
     ) -> nn.Module:
-        device = statistics_device(fn(torch.zeros(0, device=self.device)).device)
+        device = precise_device(fn(torch.zeros(0, device=self.device)).device)
         return super()._apply(lambda state: state.to(device), exclude_state)
 
     def _all_ranks(self) -> AbstractContextManager[None]:
         """Hold the states of all processes, as `compute` does."""
         return self.sync_context(self.dist_sync_fn, should_sync=self._to_sync)
-
-
-def statistics_device(device: torch.device) -> torch.device:
-    """Where float64 sums for a model on `device` live: Apple's MPS has no float64."""
-    return torch.device("cpu") if device.type == "mps" else device

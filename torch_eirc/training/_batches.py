@@ -1,0 +1,116 @@
+"""Reading a loader's batches: their forms, and the duplicates that distributed samplers add."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from lightning.pytorch.utilities import move_data_to_device
+from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence
+from torch.utils.data import DistributedSampler
+
+from ..functional._network import precise_device
+from ..nn._batch import Batch, as_batch, matching_batch, matching_mask
+from ..nn._computer import ReservoirComputer
+from ..nn._layer import EIReservoirLayer
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Padded sequences, batch first, on a layer's device and in its dtype."""
+
+    inputs: Tensor  # (B, T, F); zero past each length
+    targets: Tensor  # (B, T, O); O is 0 when only the inputs were read
+    mask: Tensor  # (B, T); true at the steps to fit or score
+    lengths: Tensor  # (B,) on the CPU
+
+    def __len__(self) -> int:
+        return len(self.inputs)
+
+    def select(self, index: slice | Tensor) -> "Rows":
+        return Rows(self.inputs[index], self.targets[index], self.mask[index], self.lengths[index])
+
+    def packed_inputs(self) -> PackedSequence | None:
+        """The inputs without their padding, or None if nothing is left."""
+        live = self.select(self.lengths > 0)
+        if not len(live):
+            return None
+        return pack_padded_sequence(live.inputs, live.lengths, True, enforce_sorted=False)
+
+
+class BatchReader:
+    """Turns one pass over one loader into `Rows` in which each sample appears once."""
+
+    def __init__(self, loader: Any, model: ReservoirComputer, washout: int = 0) -> None:
+        self._model, self._washout = model, washout
+        self._collates = getattr(loader, "batch_sampler", None) is not None
+        # The sampler evens out the ranks by appending repeats; a rank's real samples come first.
+        sampler = distributed_sampler(loader)
+        self._remaining: int | None = None
+        if sampler is not None:
+            self._remaining = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+
+    def read(self, batch: Any, with_targets: bool = True) -> Rows:
+        """Parse `(inputs, targets)` or `(inputs, targets, mask)`; without targets, also inputs."""
+        like = self._model.layer.input_weight
+        parts = move_data_to_device(split_batch(batch), precise_device(like.device))
+        if not (2 if with_targets else 1) <= len(parts) <= 3:
+            raise ValueError(
+                "expected a batch of (inputs, targets) or (inputs, targets, mask), "
+                f"got {len(parts)} item(s)"
+            )
+        inputs = self.inputs(parts[0])
+        targets = inputs.data[..., :0]
+        if with_targets:
+            width = self._model.readout.out_features
+            targets = matching_batch("targets", parts[1], width, inputs).data
+        given = matching_mask(parts[2], inputs) if len(parts) == 3 else None
+        mask = inputs.usable(self._washout, given)
+
+        # Masked steps at the end are padding. They may hold anything, and must not reach tuning.
+        steps = torch.arange(mask.shape[1], device=mask.device)
+        lengths = (mask * (steps + 1)).amax(1)
+        padding = (steps >= lengths.unsqueeze(1)).unsqueeze(2)
+        data = inputs.data.masked_fill(padding, 0)
+        rows = Rows(data.to(like), targets.to(like), mask.to(like.device), lengths.cpu())
+        if self._remaining is not None:
+            rows = rows.select(slice(self._remaining))
+            self._remaining -= len(rows)
+        return rows
+
+    def inputs(self, part: Any) -> Batch:
+        """Check the inputs of a batch."""
+        layer = self._model.layer
+        if self._collates and isinstance(part, Tensor) and part.ndim != 3:
+            raise ValueError(
+                f"expected inputs of shape (batch, steps, {layer.input_size}), got "
+                f"{tuple(part.shape)}: each sample must be a whole sequence. "
+                "TimeSeriesDataModule makes such batches from one long series"
+            )
+        device = precise_device(layer.input_weight.device)
+        return as_batch("inputs", move_data_to_device(part, device), layer.input_size, device, True)
+
+
+def split_batch(batch: Any) -> list[Any]:
+    """The parts of a batch; one that is not a tuple or list holds only inputs."""
+    if isinstance(batch, Mapping):
+        raise ValueError(
+            "expected a batch of (inputs, targets), got a dict: return a tuple from the dataset "
+            "or its collate_fn"
+        )
+    several = isinstance(batch, list | tuple) and not isinstance(batch, PackedSequence)
+    return list(batch) if several else [batch]
+
+
+def distributed_sampler(loader: Any) -> Any:
+    """The `DistributedSampler` that deals a loader's samples to the ranks, or None."""
+    for owner in (loader, getattr(loader, "batch_sampler", None)):
+        if isinstance(sampler := getattr(owner, "sampler", None), DistributedSampler):
+            return sampler
+    return None
+
+
+def in_layout(layer: EIReservoirLayer, values: Tensor) -> Tensor:
+    """Swap between batch first, as loaders give it, and the order that `layer` uses."""
+    return values if layer.batch_first else values.transpose(0, 1)

@@ -1,0 +1,69 @@
+"""The entry that a `ReservoirModule` adds to Lightning's checkpoints."""
+
+import pickle
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from ..nn._computer import ReservoirComputer
+
+_KEY = "torch_eirc"
+_VERSION = 1
+
+
+def add_description(checkpoint: dict[str, Any], model: ReservoirComputer, complete: bool) -> None:
+    """Record how to rebuild `model`, and whether its readout has seen all the training data."""
+    checkpoint[_KEY] = {
+        "version": _VERSION,
+        "layer": model.layer._config(),
+        "readout": model.readout._config(),
+        "complete": complete,
+    }
+
+
+def description(checkpoint: Any) -> dict[str, Any]:
+    """What `add_description` recorded."""
+    if not isinstance(checkpoint, dict) or _KEY not in checkpoint:
+        raise ValueError(
+            "this is not a checkpoint of a ReservoirModule; "
+            "ReservoirComputer.load reads the files that ReservoirComputer.save writes"
+        )
+    saved = checkpoint[_KEY]
+    if saved["version"] != _VERSION:
+        raise ValueError(
+            f"expected a checkpoint of version {_VERSION}, got {saved['version']}: "
+            "upgrade torch-eirc"
+        )
+    return saved
+
+
+def read_description(source: Any, weights_only: bool | None = True) -> dict[str, Any]:
+    """The description in a path or an open file, which is left where it was."""
+    try:
+        if hasattr(source, "seek"):
+            position = source.tell()
+            checkpoint = torch.load(source, "cpu", weights_only=weights_only)
+            source.seek(position)
+        else:
+            checkpoint = TorchCheckpointIO().load_checkpoint(source, "cpu", weights_only)
+    except (FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
+        raise ValueError(
+            f"cannot read {source} as a checkpoint: it is cut short, or holds more than tensors "
+            "and plain values"
+        ) from error
+    return description(checkpoint)
+
+
+def check_sizes(saved: dict[str, Any], model: ReservoirComputer) -> None:
+    """Refuse a checkpoint that would fit only one of the layer and the readout, or neither."""
+    sizes = {"layer": ("input_size", "hidden_size"), "readout": ("in_features", "out_features")}
+    for part, names in sizes.items():
+        for name in names:
+            if (own := getattr(getattr(model, part), name)) != saved[part][name]:
+                raise ValueError(
+                    f"the checkpoint's {part} has {name}={saved[part][name]}, but this one has "
+                    f"{own}: use the same sizes, or ReservoirModule.load_from_checkpoint"
+                )

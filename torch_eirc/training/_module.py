@@ -1,0 +1,220 @@
+"""A reservoir computer as a LightningModule."""
+
+import os
+from dataclasses import replace
+from typing import IO, Any, Literal, Self
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils.data import DataLoader
+
+from .._checks import number_in, whole_number
+from ..data._task_modules import TaskSamples
+from ..nn._computer import ReservoirComputer
+from ..nn._layer import EIReservoirLayer
+from ..nn._readout import RidgeReadout
+from ._batches import BatchReader, split_batch
+from ._checkpoint import add_description, check_sizes, description, read_description
+from ._fitting import Fitting, copy_from_rank_zero
+from ._scoring import Scorer, run
+
+
+class ReservoirModule(LightningModule):
+    """Tunes a reservoir's inhibition, then solves its readout in one pass over the training data.
+
+    Batches are `(inputs, targets)` or `(inputs, targets, mask)`: batch-first tensors or
+    `PackedSequence`s. `validate` and `test` log the metric of a benchmark task's DataModule, and
+    the RMSE for other data. The Trainer stops after one epoch, since the solution is exact.
+
+    Args:
+        layer: The reservoir.
+        readout: Its readout.
+        tuning: `"design"` applies the one-step rule for the mean input, `"adapt"` the local rule,
+            and `"none"` leaves the layer alone. The rules read the DataModule's
+            `adapt_dataloader()` if it has one, and the training data otherwise.
+        washout: Leading steps of every sequence that are neither fitted nor scored. The
+            DataModules of this package mask their own.
+        spectral_radius: With `tuning="design"`, the radius to scale the reservoir to.
+
+    Attributes:
+        model: The `ReservoirComputer`, which works without Lightning.
+    """
+
+    def __init__(
+        self,
+        layer: EIReservoirLayer,
+        readout: RidgeReadout,
+        tuning: Literal["design", "adapt", "none"] = "design",
+        *,
+        washout: int = 0,
+        spectral_radius: float | None = None,
+    ) -> None:
+        super().__init__()
+        if tuning not in ("design", "adapt", "none"):
+            raise ValueError(f"tuning: expected 'design', 'adapt' or 'none', got {tuning!r}")
+        if spectral_radius is not None:
+            spectral_radius = number_in("spectral_radius", spectral_radius, "(0, inf)")
+            if tuning != "design":
+                raise ValueError(f"spectral_radius needs tuning='design', got {tuning!r}")
+        self.tuning, self.spectral_radius = tuning, spectral_radius
+        self.washout = whole_number("washout", washout, 0)
+        self.save_hyperparameters(
+            {"tuning": tuning, "washout": self.washout, "spectral_radius": spectral_radius}
+        )
+        self.model = ReservoirComputer(layer, readout)
+        # DDP refuses a module with nothing to train, and Lightning writes no checkpoint until an
+        # optimizer has stepped. This parameter serves both, and its gradient is always zero.
+        self.placeholder = nn.Parameter(layer.input_weight.new_zeros(()))
+        self._fitting: Fitting | None = None
+        self._reader: BatchReader | None = None
+        self._scorers: dict[int, tuple[BatchReader, Scorer]] = {}
+        self._resumed = False
+        self._complete = False  # whether the readout has seen all the training data
+
+    def forward(
+        self, inputs: Tensor | PackedSequence, state: Tensor | None = None
+    ) -> tuple[Tensor | PackedSequence, Tensor]:
+        """The same as `model(inputs, state)`."""
+        return self.model(inputs, state)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD([self.placeholder], lr=0.0)
+
+    def setup(self, stage: str) -> None:
+        self._fitting, self._resumed = None, False
+        copy_from_rank_zero(self.model, self.trainer)
+
+    def on_fit_start(self) -> None:
+        # Before the Trainer opens the loader: a second reader could disturb its workers.
+        trainer = self.trainer
+        if self._resumed and self._complete:
+            return
+        fitting = Fitting(self.model, trainer, self.washout)
+        source = trainer.fit_loop._data_source
+        if self._resumed:
+            # Lightning would replay the first batches in place of those still missing.
+            fitting.accumulate_all(source.dataloader())
+            fitting.publish()
+            self._complete = True
+            return
+        if self.tuning != "none":
+            loader = getattr(source.instance, "adapt_dataloader", source.dataloader)()
+            if self.tuning == "adapt":
+                fitting.adapt(loader)
+            else:
+                fitting.design(loader, self.spectral_radius)
+        self._fitting, self._reader = fitting, None
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        if self._fitting is not None:
+            if self._reader is None:
+                loader = self.trainer.train_dataloader
+                self._reader = BatchReader(loader, self.model, self.washout)
+            with torch.no_grad():
+                self._fitting.accumulate(self._reader.read(batch))
+        return self.placeholder * 0
+
+    def on_train_epoch_end(self) -> None:
+        self._publish()
+        self._fitting = None
+        self.trainer.should_stop = True
+
+    def on_validation_start(self) -> None:
+        self._publish()
+        self._scorers = {}
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        if self.model.readout.fitted or not self.trainer.sanity_checking:
+            self._score(batch, self.trainer.val_dataloaders, dataloader_idx)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+
+    def on_test_start(self) -> None:
+        self._scorers = {}
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score(batch, self.trainer.test_dataloaders, dataloader_idx)
+
+    def on_test_epoch_end(self) -> None:
+        self._log_scores("test")
+
+    def predict_step(
+        self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
+    ) -> Tensor | list[Tensor]:
+        """Outputs for every step: a tensor, or a list of sequences if lengths differ."""
+        loader = _nth(self.trainer.predict_dataloaders, dataloader_idx)
+        inputs = BatchReader(loader, self.model).inputs(split_batch(batch)[0])
+        outputs, _ = run(self.model, inputs.data.to(self.model.layer.input_weight))
+        return replace(inputs, packed=None).restore(outputs)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._publish():  # saved in the middle of the pass
+            checkpoint["state_dict"] = self.state_dict()
+        add_description(checkpoint, self.model, self._complete)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = description(checkpoint)
+        check_sizes(saved, self.model)
+        self._complete = saved["complete"]
+        self._resumed = self._complete or checkpoint.get("global_step", 0) > 0
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str] | IO[bytes],
+        map_location: Any = None,
+        hparams_file: str | os.PathLike[str] | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = True,
+        **kwargs: Any,
+    ) -> Self:
+        """Rebuild the module, with its layer and readout, from the checkpoint alone."""
+        saved = read_description(checkpoint_path, weights_only)
+        parts = {
+            "layer": EIReservoirLayer._from_config(saved["layer"]),
+            "readout": RidgeReadout._from_config(saved["readout"]),
+        }
+        source: Any = checkpoint_path
+        return super().load_from_checkpoint(
+            source, map_location, hparams_file, strict, weights_only, **parts | kwargs
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_fitting": None, "_reader": None, "_scorers": {}}
+
+    def _publish(self) -> bool:
+        if self._fitting is None or self.trainer.interrupted or not self._fitting.publish():
+            return False
+        self._complete = self.trainer.is_last_batch
+        return True
+
+    def _score(self, batch: Any, loaders: Any, index: int) -> None:
+        if index not in self._scorers:
+            loader = _nth(loaders, index)
+            samples = getattr(loader, "dataset", None)
+            task = samples.task if isinstance(samples, TaskSamples) else None
+            reader = BatchReader(loader, self.model, self.washout)
+            self._scorers[index] = reader, Scorer(self.model, task)
+        reader, scorer = self._scorers[index]
+        scorer.update(reader.read(batch))
+
+    def _log_scores(self, stage: str) -> None:
+        for index, (_, scorer) in self._scorers.items():
+            suffix = f"/dataloader_idx_{index}" if len(self._scorers) > 1 else ""
+            for name, value in scorer.compute().items():
+                # Already merged; sync_dist only tells Lightning that the ranks agree.
+                key = f"{stage}_{name}{suffix}"
+                self.log(key, value, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
+        self._scorers = {}
+
+
+def _nth(loaders: Any, index: int) -> Any:
+    """The loader at `index` of what was given to the Trainer: one, a list or a dict."""
+    if isinstance(loaders, dict):
+        loaders = list(loaders.values())
+    if isinstance(loaders, list | tuple) and isinstance(loaders[index], DataLoader):
+        return loaders[index]
+    return loaders

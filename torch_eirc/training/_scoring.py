@@ -1,0 +1,72 @@
+"""The score of a reservoir computer on one loader: a task's own metric, or else the RMSE."""
+
+import warnings
+
+import torch
+from torch import Tensor
+from torchmetrics import MeanSquaredError, Metric
+
+from .._checks import check_finite
+from ..data import Split, Task
+from ..functional._network import precise_device
+from ..metrics import MemoryCapacity, ValidPredictionTime
+from ..nn._computer import ReservoirComputer
+from ..nn._feedback import DivergenceWarning
+from ._batches import Rows, in_layout
+
+
+class Scorer:
+    """Accumulates one pass over one loader."""
+
+    def __init__(self, model: ReservoirComputer, task: Task | None) -> None:
+        self._model, self._task = model, task
+        self._name = "rmse" if task is None else task.metric
+        self._metric: Metric
+        if task is not None and task.closed_loop:
+            self._metric = ValidPredictionTime(task.dt)
+        elif self._name == "memory_capacity":
+            self._metric = MemoryCapacity(model.readout.out_features)
+        else:
+            self._metric = MeanSquaredError(squared=False).set_dtype(torch.float64)
+        self._metric.to(precise_device(model.layer.input_weight.device))
+
+    def update(self, batch: Rows) -> None:
+        """Add a batch, which is empty on a rank that was dealt only repeats."""
+        check_finite("inputs", batch.inputs)
+        check_finite("targets", batch.targets, batch.mask)
+        if not len(batch):
+            pair = (batch.targets, batch.targets)
+        elif self._task is not None and self._task.closed_loop:
+            pair = _forecasts(self._model, self._task, batch)
+        else:
+            outputs, _ = run(self._model, batch.inputs)
+            pair = (outputs[batch.mask], batch.targets[batch.mask])
+        self._metric.update(*(values.to(self._metric.device).double() for values in pair))
+
+    def compute(self) -> dict[str, Tensor]:
+        """The scores over all ranks."""
+        scores = {self._name: self._metric.compute()}
+        if isinstance(self._metric, ValidPredictionTime):
+            scores["outlasted"] = self._metric.outlasted()
+        return scores
+
+
+def run(
+    model: ReservoirComputer, inputs: Tensor, state: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Call the model on batch-first inputs, whatever its layer's order."""
+    outputs, final = model(in_layout(model.layer, inputs), state)
+    return in_layout(model.layer, outputs), final
+
+
+def _forecasts(model: ReservoirComputer, task: Task, batch: Rows) -> tuple[Tensor, Tensor]:
+    """Closed-loop forecasts from each of the task's starts, and their truths."""
+    inputs = batch.inputs
+    starts = task.forecast_starts(Split(inputs[0], batch.targets[0]))
+    forecasts, state = [], None
+    with warnings.catch_warnings(action="ignore", category=DivergenceWarning):  # scored instead
+        for history in inputs.tensor_split(starts, dim=1)[:-1]:
+            forecast = model.forecast(in_layout(model.layer, history), task.horizon, state)
+            forecasts.append(in_layout(model.layer, forecast))
+            _, state = run(model, history, state)
+    return torch.cat(forecasts), torch.cat([inputs[:, s : s + task.horizon] for s in starts])
