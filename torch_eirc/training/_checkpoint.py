@@ -46,7 +46,7 @@ def read_description(source: Any, weights_only: bool | None = True) -> dict[str,
             checkpoint = torch.load(source, "cpu", weights_only=weights_only)
             source.seek(position)
         else:
-            checkpoint = TorchCheckpointIO().load_checkpoint(source, "cpu", weights_only)
+            checkpoint = TorchCheckpointIO().load_checkpoint(source, weights_only=weights_only)
     except (FileNotFoundError, PermissionError, IsADirectoryError):
         raise
     except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:

@@ -22,6 +22,8 @@ class Fitting:
     the original, cannot overwrite a rank's statistics.
     """
 
+    reader_type: type[BatchReader] = BatchReader
+
     def __init__(self, model: ReservoirComputer, trainer: Trainer, washout: int) -> None:
         self._original, self._trainer, self._washout = model, trainer, washout
         self._model = copy.deepcopy(model).eval()
@@ -94,7 +96,7 @@ class Fitting:
                 "the training data is read twice, so it cannot be a one-shot iterator: "
                 "pass a DataLoader, or use tuning='none'"
             )
-        reader = BatchReader(loader, self._model, self._washout if with_targets else 0)
+        reader = self.reader_type(loader, self._model, self._washout if with_targets else 0)
         takes_part = self._trainer.is_global_zero or self._is_sharded(loader)
         batches = islice(loader if takes_part else (), self._limit(loader))
         while self._on_any_rank((batch := next(batches, None)) is not None):

@@ -1,7 +1,7 @@
 """A reservoir computer as a LightningModule."""
 
-import os
 from dataclasses import replace
+from pathlib import Path
 from typing import IO, Any, Literal, Self
 
 import torch
@@ -41,6 +41,9 @@ class ReservoirModule(LightningModule):
     Attributes:
         model: The `ReservoirComputer`, which works without Lightning.
     """
+
+    _fitting_type: type[Fitting] = Fitting
+    _scorer_type: type[Scorer] = Scorer
 
     def __init__(
         self,
@@ -91,7 +94,7 @@ class ReservoirModule(LightningModule):
         trainer = self.trainer
         if self._resumed and self._complete:
             return
-        fitting = Fitting(self.model, trainer, self.washout)
+        fitting = self._fitting_type(self.model, trainer, self.washout)
         source = trainer.fit_loop._data_source
         if self._resumed:
             # Lightning would replay the first batches in place of those still missing.
@@ -111,7 +114,7 @@ class ReservoirModule(LightningModule):
         if self._fitting is not None:
             if self._reader is None:
                 loader = self.trainer.train_dataloader
-                self._reader = BatchReader(loader, self.model, self.washout)
+                self._reader = self._fitting_type.reader_type(loader, self.model, self.washout)
             with torch.no_grad():
                 self._fitting.accumulate(self._reader.read(batch))
         return self.placeholder * 0
@@ -146,7 +149,7 @@ class ReservoirModule(LightningModule):
     ) -> Tensor | list[Tensor]:
         """Outputs for every step: a tensor, or a list of sequences if lengths differ."""
         loader = _nth(self.trainer.predict_dataloaders, dataloader_idx)
-        inputs = BatchReader(loader, self.model).inputs(split_batch(batch)[0])
+        inputs = self._fitting_type.reader_type(loader, self.model).inputs(split_batch(batch)[0])
         outputs, _ = run(self.model, inputs.data.to(self.model.layer.input_weight))
         return replace(inputs, packed=None).restore(outputs)
 
@@ -164,9 +167,9 @@ class ReservoirModule(LightningModule):
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
         cls,
-        checkpoint_path: str | os.PathLike[str] | IO[bytes],
+        checkpoint_path: str | Path | IO[bytes],
         map_location: Any = None,
-        hparams_file: str | os.PathLike[str] | None = None,
+        hparams_file: str | Path | None = None,
         strict: bool | None = None,
         weights_only: bool | None = True,
         **kwargs: Any,
@@ -177,9 +180,8 @@ class ReservoirModule(LightningModule):
             "layer": EIReservoirLayer._from_config(saved["layer"]),
             "readout": RidgeReadout._from_config(saved["readout"]),
         }
-        source: Any = checkpoint_path
         return super().load_from_checkpoint(
-            source, map_location, hparams_file, strict, weights_only, **parts | kwargs
+            checkpoint_path, map_location, hparams_file, strict, weights_only, **parts | kwargs
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -196,8 +198,8 @@ class ReservoirModule(LightningModule):
             loader = _nth(loaders, index)
             samples = getattr(loader, "dataset", None)
             task = samples.task if isinstance(samples, TaskSamples) else None
-            reader = BatchReader(loader, self.model, self.washout)
-            self._scorers[index] = reader, Scorer(self.model, task)
+            reader = self._fitting_type.reader_type(loader, self.model, self.washout)
+            self._scorers[index] = reader, self._scorer_type(self.model, task)
         reader, scorer = self._scorers[index]
         scorer.update(reader.read(batch))
 
