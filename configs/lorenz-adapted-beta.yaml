@@ -1,0 +1,9 @@
+# Lorenz, adapted to Beta-distributed targets.
+data: torch_eirc.LorenzDataModule
+model:
+  tuning: adapt
+layer:
+  input_spread: 3.981
+  target_rate: heterogeneous
+trainer:
+  precision: 64-true
