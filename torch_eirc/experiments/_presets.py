@@ -80,6 +80,6 @@ def balance_by_fraction(balance: float, ratio: float = 4.0, degree: int = 50) ->
     return {
         "excitatory_fraction": min(1.0, balanced * (1 + balance / (1 + ratio))),
         "excitatory_strength": 1 / (degree * balanced),
-        "inhibitory_strength": float(ratio),
+        "inhibitory_strength": ratio / (degree * balanced),
         "degree": degree,
     }
