@@ -86,5 +86,5 @@ def test_bad_rates_are_refused(measure):
     with pytest.raises(ValueError, match="at least"):
         measure(rates[:0])
     rates[2, 1] = math.nan
-    with pytest.raises(ValueError, match=r"at \(2, 1\)"):
+    with pytest.raises(ValueError, match=r"position \[2, 1\]"):
         measure(rates)

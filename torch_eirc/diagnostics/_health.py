@@ -22,7 +22,7 @@ from ._rates import (
 )
 
 if TYPE_CHECKING:
-    from ..nn import EIReservoirLayer
+    from ..nn._layer import EIReservoirLayer
 
 # Rules of thumb, placed so that the paper's tuned reservoirs pass and its untuned ones do not.
 _MOST_EXTREME = 0.05
@@ -108,7 +108,8 @@ def check_health(
 
 def _advise(report: HealthReport, responds: bool, clipped: float) -> Iterator[str]:
     if report.regime == "silent":
-        yield f"The reservoir is silent: {_TUNE}, or lower threshold."
+        # Tuning can at most remove all inhibition, which a high threshold still outweighs.
+        yield f"The reservoir is silent: lower threshold to 0 or below, then {_TUNE}."
     elif report.regime == "saturated":
         yield f"The reservoir is saturated: {_TUNE}, or lower balance."
     elif report.regime == "synchronized":

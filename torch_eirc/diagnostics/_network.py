@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .. import _checks as check
+from ..functional._dynamics import rate_slope
 from ._rates import Rates, as_samples
 
 if TYPE_CHECKING:
-    from ..nn import EIReservoirLayer
+    from ..nn._layer import EIReservoirLayer
 
 
 def local_balance(layer: EIReservoirLayer) -> Tensor:
@@ -62,22 +64,21 @@ def lyapunov_exponent(
 
 def record(layer: EIReservoirLayer, inputs: Tensor | np.ndarray, washout: int) -> Tensor:
     """Return the rates over one whole sequence, without setting off an adaptation hook."""
-    sequence = inputs if isinstance(inputs, Tensor) else torch.tensor(np.array(inputs))
-    sequence = sequence.to(layer.threshold)
+    sequence = check.as_tensor("inputs", inputs, layer.link_weight.device).to(
+        layer.link_weight.dtype
+    )
     if sequence.ndim == 1:
         sequence = sequence[:, None]
     if sequence.ndim != 2:
         raise ValueError(
             f"expected inputs of shape (T, F), got {tuple(sequence.shape)}; pass one sequence"
         )
-    if not 0 <= washout <= len(sequence) - 2:
+    if check.whole_number("washout", washout, 0) > len(sequence) - 2:
         raise ValueError(
-            f"washout must be at least 0 and leave 2 of the {len(sequence)} steps of inputs, "
+            f"washout must leave 2 of the {len(sequence)} steps of inputs, "
             f"got {washout}; shorten it or pass more input"
         )
-    if not sequence.isfinite().all():
-        position = tuple((~sequence.isfinite()).nonzero()[0].tolist())
-        raise ValueError(f"inputs hold NaN or infinity at {position}; fill or remove those steps")
+    check.check_finite("inputs", sequence)
     was_training = layer.training
     try:
         with torch.no_grad():
@@ -97,9 +98,8 @@ def growth_rate(layer: EIReservoirLayer, rates: Tensor, washout: int) -> float:
     perturbation = np.random.default_rng(0).standard_normal(size)
     perturbation /= np.linalg.norm(perturbation)
     growth = []
-    for row in rates:
-        rate = row.double().numpy()
-        slope = layer.steepness * rate * (1 - rate)
+    slopes = rate_slope(layer._network(), rates.to(layer.leak.device)[None])[0]
+    for slope in slopes.cpu().numpy():
         perturbation = leak * perturbation + weight @ (slope * perturbation)
         norm = np.linalg.norm(perturbation)
         if norm == 0:

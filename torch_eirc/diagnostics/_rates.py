@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
+from .. import _checks as check
+
 Rates = Tensor | PackedSequence | np.ndarray
 Regime = Literal["silent", "saturated", "synchronized", "active"]
 
@@ -22,7 +24,8 @@ def as_samples(rates: Rates, at_least: int = 1) -> Tensor:
     """Return finite rates as (samples, N) on the CPU, in their own floating dtype."""
     if isinstance(rates, PackedSequence):
         rates = rates.data
-    samples = rates.detach().cpu() if isinstance(rates, Tensor) else torch.tensor(np.array(rates))
+    samples = rates.detach().cpu() if isinstance(rates, Tensor) else rates
+    samples = check.as_tensor("rates", samples, torch.device("cpu"))
     if samples.ndim not in (2, 3) or samples.shape[-1] == 0:
         raise ValueError(f"expected rates of shape (T, N) or (B, T, N), got {tuple(samples.shape)}")
     if not samples.is_floating_point():
@@ -31,9 +34,7 @@ def as_samples(rates: Rates, at_least: int = 1) -> Tensor:
         raise ValueError(
             f"expected rates with at least {at_least} steps, got shape {tuple(samples.shape)}"
         )
-    if not torch.stack(samples.aminmax()).isfinite().all():
-        position = tuple((~samples.isfinite()).nonzero()[0].tolist())
-        raise ValueError(f"rates hold NaN or infinity at {position}; remove those steps")
+    check.check_finite("rates", samples)
     return samples.flatten(end_dim=-2)
 
 
