@@ -84,8 +84,8 @@ def _blas() -> Any:
 
 
 @contextmanager
-def blas_threads() -> Iterator[None]:
-    """Hold NumPy's BLAS to torch's thread count."""
+def blas_threads(count: int) -> Iterator[None]:
+    """Hold NumPy's BLAS to `count` threads."""
     # The setting is global, so overlapping callers would restore each other's value.
-    with _blas_lock, _blas().limit(limits=torch.get_num_threads()):
+    with _blas_lock, _blas().limit(limits=count):
         yield

@@ -19,7 +19,9 @@ def rate_slope(network: Network, rate: Tensor) -> Tensor:
 
 def target_potential(network: Network) -> Tensor:
     """The potential (M, N) at which each neuron fires at its target rate."""
-    return torch.logit(network.target_rate) / network.steepness.view(-1, 1) + network.threshold
+    # Not torch.logit, which wakes the thread pool for any size and so costs more than a step.
+    logit = torch.log(network.target_rate / (1 - network.target_rate))
+    return logit / network.steepness.view(-1, 1) + network.threshold
 
 
 def next_potential(

@@ -1,14 +1,17 @@
 """Centred float64 sums, from which a ridge solution follows. Leading dimensions are batches."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import has_values
-from .._threads import blas_threads
-from ._network import to_precise
+from .._threads import blas_threads, for_each, thread_count
+from ._network import precise_device, to_precise
+
+_PART_ROWS = 2048
 
 
 class Statistics(NamedTuple):
@@ -36,44 +39,83 @@ class Statistics(NamedTuple):
         )
 
 
-def measure(
-    features: Tensor, targets: Tensor, weights: Tensor | None = None, *, consume: bool = False
-) -> Statistics:
+def measure(features: Tensor, targets: Tensor, weights: Tensor | None = None) -> Statistics:
     """Summarise `features` (..., S, N) and `targets` (..., S, O) over their S samples.
 
-    A sample whose entry in `weights` (S,) is 0 may hold anything. `consume` lets the features be
-    overwritten, which saves a copy of them.
+    A sample whose entry in `weights` (S,) is 0 may hold anything.
     """
-    x, y = to_precise(features), to_precise(targets)
-    if x is features and not consume:
-        x = x.clone()
+    x, y = features.to(precise_device(features.device)), to_precise(targets)
     if weights is None:
-        total = x.new_full(x.shape[:-2], x.shape[-2])
-        x_mean, y_mean = x.mean(-2, keepdim=True), y.mean(-2, keepdim=True)
-        low, high = y.amin(-2), y.amax(-2)
-        x, y = x.sub_(x_mean), y - y_mean
+        low, high, origin = y.amin(-2), y.amax(-2), x.narrow(-2, 0, 1)
+        column = y.new_ones(y.shape[-2], 1)
     else:
         column = to_precise(weights).unsqueeze(-1)
         unused = column == 0
-        total = column.sum().expand(x.shape[:-2]).clone()
-        share = (column / _nonzero(column.sum())).mT
-        low, high = y.masked_fill(unused, np.inf).amin(-2), y.masked_fill(unused, -np.inf).amax(-2)
-        x, y = x.masked_fill_(unused, 0), y.masked_fill(unused, 0)
-        x_mean, y_mean = share @ x, share @ y
-        x, y = x.sub_(x_mean).mul_(column.sqrt()), (y - y_mean) * column.sqrt()
-    gram, cross = _products(x, y)
-    return Statistics(
-        total, x_mean.squeeze(-2), y_mean.squeeze(-2), gram, cross, y.square().sum(-2), low, high
-    )
+        low = y.masked_fill(unused, math.inf).amin(-2)
+        high = y.masked_fill(unused, -math.inf).amax(-2)
+        x, y = x.masked_fill(unused, 0), y.masked_fill(unused, 0)
+        origin = x.index_select(-2, column.argmax(0))
+
+    if x.device.type == "cpu" and has_values(x):
+        parts = _sums_on_cpu(x, y, origin.double(), column, weights is not None)
+    else:
+        parts = [_sums(x, y, origin.double(), column, weights is not None)]
+    total = None
+    for weight, *sums in parts:
+        total = merge(total, Statistics(weight.expand(low.shape[:-1]).clone(), *sums, low, high))
+    assert total is not None
+    return total
 
 
-def _products(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    if x.device.type != "cpu" or not has_values(x):
-        return x.mT @ x, x.mT @ y
-    # NumPy sees that the product is symmetric and computes half of it; torch does not.
-    array = x.numpy()
-    with blas_threads():
-        return torch.from_numpy(array.mT @ array), torch.from_numpy(array.mT @ y.numpy())
+def _sums(x: Any, y: Any, origin: Any, column: Any, weighted: bool) -> tuple[Any, ...]:
+    """The first six fields of `Statistics`, from tensors or from NumPy arrays."""
+    weight = column.sum()
+    share = column.mT / (weight + (weight == 0))
+    x = x - origin  # measured from one of the samples, a constant feature is exactly 0
+    x_mean, y_mean = share @ x, share @ y
+    x -= x_mean
+    y = y - y_mean
+    if weighted:
+        x *= column**0.5
+        y *= column**0.5
+    return weight, (x_mean + origin).sum(-2), y_mean.sum(-2), x.mT @ x, x.mT @ y, (y * y).sum(-2)
+
+
+def _sums_on_cpu(
+    x: Tensor, y: Tensor, origin: Tensor, column: Tensor, weighted: bool
+) -> list[tuple[Tensor, ...]]:
+    """`_sums` of a few runs of samples, a thread each.
+
+    NumPy sees that x.T @ x is symmetric and computes half of it, which torch does not. Its own
+    threads are held back, because they spin afterwards and fight torch's for the cores.
+    """
+    batch, (samples, size) = x.shape[:-2], x.shape[-2:]
+    count = min(8, 2 * (samples // (2 * max(_PART_ROWS, size)))) or 1
+    edges = [samples * k // count for k in range(count + 1)]
+    x = x if x.dtype in (torch.float32, torch.float64) else x.double()
+    xs, ys, origins, weights = (tensor.numpy() for tensor in (x, y, origin, column))
+    members = list(np.ndindex(*batch))
+    results = {}
+
+    def work(job: tuple[int, tuple[int, ...]]) -> None:
+        rows, member = slice(edges[job[0]], edges[job[0] + 1]), job[1]
+        with np.errstate(over="ignore", invalid="ignore"):  # `solve` reports overflow
+            results[job] = _sums(
+                xs[member][rows], ys[member][rows], origins[member], weights[rows], weighted
+            )
+
+    jobs = [(k, member) for k in range(count) for member in members]
+    with blas_threads(max(1, thread_count() // len(jobs))):
+        for_each(work, jobs)
+
+    def joined(arrays: tuple[np.ndarray, ...]) -> Tensor:
+        whole = np.stack(arrays) if batch else np.asarray(arrays[0])
+        return torch.from_numpy(whole.reshape(batch + arrays[0].shape))
+
+    return [
+        tuple(map(joined, zip(*(results[k, member] for member in members), strict=True)))
+        for k in range(count)
+    ]
 
 
 def _nonzero(weight: Tensor) -> Tensor:

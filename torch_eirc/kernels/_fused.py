@@ -10,7 +10,8 @@ from .._threads import for_each
 from ..functional._network import Network
 from ._loops import adapt_groups, backward_group, forecast_group
 from ._matrix import Array
-from ._reservoir import Reservoir
+from ._memory import empty_result
+from ._reservoir import Reservoir, member_arrays, shared_reservoir
 from ._seams import SHORTEST, run_in_pieces
 
 
@@ -31,16 +32,17 @@ def _spans(sequences: Tensor, lengths: Tensor | None) -> tuple[Array, Array]:
 
 
 def _per_step(like: Tensor, width: int, lengths: Tensor | None) -> Array:
-    # NumPy asks for huge pages, which spares most of the page faults in a large result.
-    allocate = np.empty if lengths is None else np.zeros
-    return allocate((*like.shape[:3], width), like.detach().numpy().dtype)
+    shape, dtype = (*like.shape[:3], width), like.detach().numpy().dtype
+    return empty_result(shape, dtype) if lengths is None else np.zeros(shape, dtype)
 
 
 def _for_members(
     network: Network, work: Callable[[Reservoir, int], None], transposed: bool = False
 ) -> None:
-    members = range(len(network.steepness))
-    for_each(lambda member: work(Reservoir(network, member, transposed), member), members)
+    def on_member(member: int) -> None:
+        work(shared_reservoir(member_arrays(network, member), transposed), member)
+
+    for_each(on_member, range(network.steepness.numel()))
 
 
 def run(
@@ -83,7 +85,7 @@ def backward(
             reservoir.call(
                 backward_group, _rows(outputs[m]), states[m, group], first[group], length[group],
                 _rows(wanted[m]), state_grad[m, group], _rows(inputs_grad[m]),
-                reservoir.zeros(4, reservoir.size * lanes), reservoir.zeros(2, reservoir.width**2),
+                reservoir.zeros(4, reservoir.size * lanes), reservoir.zeros(2, lanes * reservoir.width),
             )  # fmt: skip
 
         reservoir.for_groups(on_group, length)
@@ -99,15 +101,17 @@ def adapt(
     weights, states = network.link_weight.numpy().copy(), state.detach().numpy().copy()
     source = inputs.detach().numpy()
 
-    def work(reservoir: Reservoir, m: int) -> None:
-        arrays = reservoir.arrays
+    def work(m: int) -> None:
+        arrays = member_arrays(network, m)
+        reservoir = Reservoir(arrays)  # its own, since the weights change
         reservoir.call(
             adapt_groups, _rows(np.ascontiguousarray(source[m])), states[m], first, length,
             np.ascontiguousarray(arrays.target_rate), float(arrays.adaptation_rate),
+            *reservoir.zeros(3, max(reservoir.size, len(length)) * reservoir.width),
         )  # fmt: skip
-        weights[m] = reservoir.link_weight()
+        weights[m] = reservoir.link_weight(arrays)
 
-    _for_members(network, work)
+    for_each(work, range(len(weights)))
     return torch.from_numpy(weights), torch.from_numpy(states)
 
 

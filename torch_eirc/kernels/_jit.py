@@ -6,9 +6,22 @@ from typing import Any
 import numba
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and cache on disk where any folder allows it."""
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(function, nogil=True, error_model="numpy", cache=True)
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, **options)
+
+
+def loop(function: Callable[..., Any]) -> Any:
+    """A kernel that allocates nothing, and so can skip Numba's atomic reference counts."""
+    return kernel(function, _nrt=False)
+
+
+def part(function: Callable[..., Any]) -> Any:
+    """A piece of a `loop`. It cannot be called from Python, which shortens compilation."""
+    return numba.njit(
+        function, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    )

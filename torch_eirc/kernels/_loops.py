@@ -1,6 +1,6 @@
 """The fused time loops for one reservoir.
 
-A group is one sequence, or a line of them side by side in `lanes`: neuron i of lane b is at
+A group is one sequence, or one or two lines of them side by side: neuron i of lane b is at
 [i * lanes + b]. `v` holds potentials; `x` holds rates and then the input channels. Sequences are
 runs of rows in the 2-D `inputs` and `rates`, from `first[b]` for `length[b]` steps.
 """
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._jit import kernel
+from ._jit import loop, part
 from ._matrix import Array, Matrix, grow_inhibition
 from ._team import multiply_together
 from ._vector import fma, line_width, load_item, load_line, sigmoid_of_negative, store, transpose
@@ -23,7 +23,7 @@ class Neurons(NamedTuple):
     leak: Array
 
 
-@kernel
+@part
 def _fire(neurons: Neurons, x: Array, v: Array, lanes: int) -> None:
     width, steepness, threshold = line_width(x), neurons.steepness, neurons.threshold
     if lanes == 1:
@@ -32,23 +32,24 @@ def _fire(neurons: Neurons, x: Array, v: Array, lanes: int) -> None:
             store(x, k, sigmoid_of_negative(steepness * deficit))
     else:
         for i in range(neurons.count):
-            deficit = load_item(threshold, i) - load_line(v, i * width)
-            store(x, i * width, sigmoid_of_negative(steepness * deficit))
+            for k in range(i * lanes, (i + 1) * lanes, width):
+                deficit = load_item(threshold, i) - load_line(v, k)
+                store(x, k, sigmoid_of_negative(steepness * deficit))
 
 
-@kernel
+@part
 def _put(values: Array, x: Array, start: int, lanes: int, lane: int) -> None:
     for i in range(len(values)):
         x[np.uint64((start + i) * lanes + lane)] = values[i]
 
 
-@kernel
+@part
 def _get(values: Array, x: Array, start: int, lanes: int, lane: int) -> None:
     for i in range(len(values)):
         values[i] = x[np.uint64((start + i) * lanes + lane)]
 
 
-@kernel
+@part
 def _begin(neurons: Neurons, x: Array, v: Array, lanes: int, state: Array) -> None:
     for b in range(len(state)):
         _put(state[b], v[b // lanes], 0, lanes, b % lanes)
@@ -56,7 +57,7 @@ def _begin(neurons: Neurons, x: Array, v: Array, lanes: int, state: Array) -> No
         _fire(neurons, x[group], v[group], lanes)
 
 
-@kernel
+@part
 def _advance(
     matrix: Matrix,
     neurons: Neurons,
@@ -82,14 +83,15 @@ def _advance(
             _get(state[b], v[b // lanes], 0, lanes, b % lanes)
 
 
-@kernel
+@part
 def _write_rates(
     x: Array, lanes: int, rates: Array, first: Array, length: Array, step: int, square: Array
 ) -> None:
     count, width = rates.shape[1], line_width(x)
     whole = 0 if lanes == 1 else count - count % width
     for i in range(0, whole, width):
-        transpose(x, i * width, square, 0)
+        for lane in range(0, lanes, width):
+            transpose(x, i * lanes + lane, lanes, square, lane * width, width)
         for b in range(len(first)):
             if step < length[b]:
                 store(rates, (first[b] + step) * count + i, load_line(square, b * width))
@@ -98,7 +100,7 @@ def _write_rates(
             _get(rates[first[b] + step, whole:], x, whole, lanes, b)
 
 
-@kernel
+@part
 def _read_rates(
     x: Array, lanes: int, rates: Array, first: Array, length: Array, step: int, square: Array
 ) -> None:
@@ -109,13 +111,14 @@ def _read_rates(
         for b in range(len(first)):
             if step < length[b]:
                 store(square, b * width, load_line(rates, (first[b] + step) * count + i))
-        transpose(square, 0, x, i * width)
+        for lane in range(0, lanes, width):
+            transpose(square, lane * width, width, x, i * lanes + lane, lanes)
     for b in range(len(first)):
         if step < length[b]:
             _put(rates[first[b] + step, whole:], x, whole, lanes, b)
 
 
-@kernel
+@loop
 def run_group(
     matrix: Matrix,
     neurons: Neurons,
@@ -137,7 +140,7 @@ def run_group(
         _write_rates(x[0], lanes, rates, first, length, step, square)
 
 
-@kernel
+@loop
 def adapt_groups(
     matrix: Matrix,
     neurons: Neurons,
@@ -152,10 +155,11 @@ def adapt_groups(
     steps: int,
     target_rate: Array,
     adaptation_rate: float,
+    growth: Array,
+    total: Array,
+    live: Array,
 ) -> None:
     width = line_width(x)
-    growth, total = np.zeros(len(matrix.rows), x.dtype), np.zeros(x.shape[1], x.dtype)
-    live = np.zeros(len(x) * width, x.dtype)
     _begin(neurons, x, v, lanes, state)
     for step in range(steps):
         _advance(matrix, neurons, x, v, lanes, team, inputs, state, first, length, step)
@@ -168,10 +172,11 @@ def adapt_groups(
                 live[b] = step < length[b]
                 alive += step < length[b]
             for i in range(neurons.count):
-                line = load_line(live, 0) * load_line(x, i * width)
-                for group in range(1, len(x)):
-                    rate = load_line(x, group * x.shape[1] + i * width)
-                    line = fma(load_line(live, group * width), rate, line)
+                line = 0 * load_line(live, 0)
+                for group in range(len(x)):
+                    for lane in range(0, lanes, width):
+                        rate = load_line(x, group * x.shape[1] + i * lanes + lane)
+                        line = fma(load_line(live, group * lanes + lane), rate, line)
                 store(total, i * width, line)
             for i in range(neurons.count):
                 summed = 0.0
@@ -181,7 +186,7 @@ def adapt_groups(
         grow_inhibition(matrix, growth)
 
 
-@kernel
+@part
 def _dot(weight: Array, x: Array, lanes: int, lane: int) -> float:
     """In float64, with four running sums. `weight` is padded to a multiple of four."""
     a = b = c = d = 0.0
@@ -193,7 +198,7 @@ def _dot(weight: Array, x: Array, lanes: int, lane: int) -> float:
     return (a + b) + (c + d)
 
 
-@kernel
+@loop
 def forecast_group(
     matrix: Matrix,
     neurons: Neurons,
@@ -226,7 +231,7 @@ def forecast_group(
                     inputs[row + 1, feedback[k]] = outputs[row, k]
 
 
-@kernel
+@part
 def _pull_back(
     neurons: Neurons, grad: Array, back: Array, rate: Array, extra: Array, lanes: int
 ) -> None:
@@ -237,12 +242,12 @@ def _pull_back(
         if lanes == 1:
             kept = load_line(leak, k) * load_line(grad, k)
         else:
-            kept = load_item(leak, k // width) * load_line(grad, k)
+            kept = load_item(leak, np.uint32(k) // np.uint32(lanes)) * load_line(grad, k)
         wanted = load_line(back, k) + load_line(extra, k)
         store(grad, k, fma(steepness * now * (1 - now), wanted, kept))
 
 
-@kernel
+@loop
 def backward_group(
     matrix: Matrix,
     neurons: Neurons,

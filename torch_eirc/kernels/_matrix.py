@@ -3,18 +3,16 @@
 Rows of like length go together in slices of `HEIGHT`, whose entries are interleaved and padded
 with zeros (sliced ELLPACK). A slice has no sum across a vector, and its rows advance side by side,
 which hides the latency of each addition. Input channels are extra columns after the neurons.
-
-The layout is rebuilt on every call, at the cost of a few dozen steps, so it is never stale.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._jit import kernel
+from ._jit import loop, part
+from ._memory import aligned_zeros
 from ._vector import (
     HEIGHT,
-    LINE_BYTES,
     fma,
     gather,
     line_width,
@@ -45,14 +43,6 @@ def rounded_up(count: int, multiple: int = 16) -> int:
     return -(-count // multiple) * multiple
 
 
-def aligned_zeros(count: int, dtype: Any) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = count * np.dtype(dtype).itemsize
-    raw = np.zeros(size + LINE_BYTES, np.uint8)
-    skip = -raw.__array_interface__["data"][0] % LINE_BYTES
-    return raw[skip : skip + size].view(dtype)
-
-
 def pack(
     rows: Array, columns: Array, weights: Array, plastic: Array, keep: Array
 ) -> tuple[Matrix, Array]:
@@ -74,11 +64,11 @@ def pack(
         keep,
     )
     places = np.empty(len(rows), np.int64)
-    _fill(rows, columns, weights, plastic, matrix, places)
+    _fill(rows, columns, weights, plastic, matrix, places, np.empty((2, size), np.uint64))
     return matrix, places
 
 
-@kernel
+@loop
 def _count(rows: Array, columns: Array, weights: Array, plastic: Array, counts: Array) -> bool:
     size = counts.shape[1]
     for k in range(len(rows)):
@@ -88,11 +78,16 @@ def _count(rows: Array, columns: Array, weights: Array, plastic: Array, counts: 
     return True
 
 
-@kernel
+@loop
 def _fill(
-    rows: Array, columns: Array, weights: Array, plastic: Array, matrix: Matrix, places: Array
+    rows: Array,
+    columns: Array,
+    weights: Array,
+    plastic: Array,
+    matrix: Matrix,
+    places: Array,
+    free: Array,
 ) -> None:
-    free = np.empty((2, len(matrix.rows)), np.uint64)
     for slot in range(len(matrix.rows)):
         first = matrix.starts[slot // HEIGHT] + slot % HEIGHT
         free[1, matrix.rows[slot]] = first
@@ -109,55 +104,71 @@ def _fill(
             packed_weights[place] = weights[k]
 
 
-@kernel
+@part
 def multiply(matrix: Matrix, x: Array, v: Array, lanes: int, first: int, last: int) -> None:
-    """v = keep * v + matrix @ x for slices `first` to `last`, on 1 sequence or a line of them.
+    """v = keep * v + matrix @ x for slices `first` to `last`, on 1 sequence or 1 or 2 lines.
 
-    Both forms add in the same order, so a sequence's result does not depend on its batch.
+    All three forms add in the same order, so a sequence's result does not depend on its batch.
     """
     rows, starts, columns, weights, _, keep = matrix
-    if lanes == 1:
-        for part in range(first, last):
-            slot = part * HEIGHT
+    width = line_width(x)
+    for block in range(first, last):
+        slot, begin, end = block * HEIGHT, starts[block], starts[block + 1]
+        if lanes == 1:
             total = gather(keep, rows, slot) * gather(v, rows, slot)
-            for k in range(starts[part], starts[part + 1], HEIGHT):
+            for k in range(begin, end, HEIGHT):
                 total = fma(load_rows(weights, k), gather(x, columns, k), total)
             scatter(v, rows, slot, total)
-        return
-    width = line_width(x)
-    for part in range(first, last):
-        for half in range(0, HEIGHT, 4):
-            slot = part * HEIGHT + half
-            a, b, c, d = rows[slot], rows[slot + 1], rows[slot + 2], rows[slot + 3]
-            sum_a, sum_b = keep[a] * load_line(v, a * width), keep[b] * load_line(v, b * width)
-            sum_c, sum_d = keep[c] * load_line(v, c * width), keep[d] * load_line(v, d * width)
-            for k in range(starts[part] + half, starts[part + 1], HEIGHT):
-                sum_a = _add_entry(columns, weights, k, x, sum_a)
-                sum_b = _add_entry(columns, weights, k + 1, x, sum_b)
-                sum_c = _add_entry(columns, weights, k + 2, x, sum_c)
-                sum_d = _add_entry(columns, weights, k + 3, x, sum_d)
-            store(v, a * width, sum_a)
-            store(v, b * width, sum_b)
-            store(v, c * width, sum_c)
-            store(v, d * width, sum_d)
+        elif lanes == width:
+            for j in range(0, HEIGHT, 4):  # four rows: four sums in flight
+                a, b = rows[slot + j], rows[slot + j + 1]
+                c, d = rows[slot + j + 2], rows[slot + j + 3]
+                sum_a, sum_b = keep[a] * load_line(v, a * width), keep[b] * load_line(v, b * width)
+                sum_c, sum_d = keep[c] * load_line(v, c * width), keep[d] * load_line(v, d * width)
+                for k in range(begin + j, end, HEIGHT):
+                    sum_a = _add_entry(columns, weights, k, x, width, 0, sum_a)
+                    sum_b = _add_entry(columns, weights, k + 1, x, width, 0, sum_b)
+                    sum_c = _add_entry(columns, weights, k + 2, x, width, 0, sum_c)
+                    sum_d = _add_entry(columns, weights, k + 3, x, width, 0, sum_d)
+                store(v, a * width, sum_a)
+                store(v, b * width, sum_b)
+                store(v, c * width, sum_c)
+                store(v, d * width, sum_d)
+        else:
+            for j in range(0, HEIGHT, 2):  # two rows of two lines: each entry is read half as often
+                a, b = rows[slot + j], rows[slot + j + 1]
+                at_a, at_b = a * lanes, b * lanes
+                sum_a, sum_b = keep[a] * load_line(v, at_a), keep[a] * load_line(v, at_a + width)
+                sum_c, sum_d = keep[b] * load_line(v, at_b), keep[b] * load_line(v, at_b + width)
+                for k in range(begin + j, end, HEIGHT):
+                    sum_a = _add_entry(columns, weights, k, x, 2 * width, 0, sum_a)
+                    sum_b = _add_entry(columns, weights, k, x, 2 * width, width, sum_b)
+                    sum_c = _add_entry(columns, weights, k + 1, x, 2 * width, 0, sum_c)
+                    sum_d = _add_entry(columns, weights, k + 1, x, 2 * width, width, sum_d)
+                store(v, at_a, sum_a)
+                store(v, at_a + width, sum_b)
+                store(v, at_b, sum_c)
+                store(v, at_b + width, sum_d)
 
 
-@kernel
-def _add_entry(columns: Array, weights: Array, k: int, x: Array, total: Any) -> Any:
-    return fma(load_item(weights, k), load_line(x, load_item(columns, k) * line_width(x)), total)
+@part
+def _add_entry(
+    columns: Array, weights: Array, k: int, x: Array, lanes: int, lane: int, total: Any
+) -> Any:
+    return fma(load_item(weights, k), load_line(x, load_item(columns, k) * lanes + lane), total)
 
 
-@kernel
+@part
 def grow_inhibition(matrix: Matrix, growth: Array) -> None:
     """The local rule, given each row's `growth`."""
     rows, starts, _, weights, plastic, _ = matrix
-    for part in range(len(starts) - 1):
-        slot = part * HEIGHT
+    for block in range(len(starts) - 1):
+        slot = block * HEIGHT
         most = 0
         for k in range(HEIGHT):
             most = max(most, int(plastic[slot + k]))
         change, left = gather(growth, rows, slot), load_rows(plastic, slot)
-        for k in range(starts[part], starts[part] + most * HEIGHT, HEIGHT):
+        for k in range(starts[block], starts[block] + most * HEIGHT, HEIGHT):
             weight = load_rows(weights, k)
             # `left` clipped to 0 or 1 switches the change off past a row's inhibitory links.
             grown = weight - change * maximum(minimum(left, 1), 0)

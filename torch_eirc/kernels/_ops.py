@@ -5,6 +5,7 @@ separate registrations below do not.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from types import ModuleType
 from typing import Any
 
@@ -35,10 +36,13 @@ def _loops(backend: str, device: torch.device) -> ModuleType:
     return _portable
 
 
+def under_autocast(device: torch.device) -> bool:
+    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+
+
 def full_precision(device: torch.device) -> Any:
     """A context in which autocast is off."""
-    kind = device.type if torch.amp.is_autocast_available(device.type) else "cpu"
-    return torch.autocast(kind, enabled=False)
+    return torch.autocast(device.type, enabled=False) if under_autocast(device) else nullcontext()
 
 
 def _operator(

@@ -16,21 +16,63 @@ from ._reservoir import Reservoir
 SHORTEST = 1500  # steps; below this the overlap costs more than the pieces save
 _TOLERANCE = 16  # units of rounding; two converged runs keep differing by a few
 _PIECE_COST = 3  # a step of all pieces, in steps of one sequence
+_LEG = 48  # the fewest steps over which the rate of forgetting is measured
 
 
 def run_in_pieces(reservoir: Reservoir, inputs: Array, state: Array, rates: Array) -> None:
     """Fill `rates` (T, N) from `inputs` (T, F), and advance `state` (1, N) in place."""
-    done = _overlap(reservoir, inputs, state, rates)
+    done = 2 * _LEG
+    if _forgets_in_time(reservoir, inputs, state, rates):
+        done += _overlap(reservoir, inputs[done:], state, rates[done:])
     if done < len(inputs):
         reservoir.run(inputs, state, np.array([done]), np.array([len(inputs) - done]), rates)
+
+
+def _gap(first: Array, second: Array) -> float:
+    """The largest difference between two sets of potentials, in units of rounding."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        relative = np.abs(first - second) / np.maximum(np.abs(second), 1)
+    return float(relative.max(initial=0)) / float(np.finfo(first.dtype).eps)
+
+
+def _steps_to_close(before: float, now: float, steps: int) -> float:
+    """Further steps until a gap that went from `before` to `now` in `steps` is within tolerance."""
+    if now <= _TOLERANCE:
+        return 0
+    if not now < before < math.inf:
+        return math.inf
+    return steps * math.log(now / _TOLERANCE) / math.log(before / now)
+
+
+def _forgets_in_time(reservoir: Reservoir, inputs: Array, state: Array, rates: Array) -> bool:
+    """Run the first two legs beside a disturbed copy, to see whether pieces would pay."""
+    nudge = 0.01 * np.sin(np.arange(state.shape[1]) ** 2.0)
+    pair = np.concatenate([state, state + nudge], dtype=state.dtype)
+    twice, both, gaps = (
+        np.tile(inputs[: 2 * _LEG], (2, 1)),
+        reservoir.zeros(4 * _LEG, state.shape[1]),
+        [],
+    )
+    for start in (0, _LEG):
+        reservoir.run(twice, pair, np.array([start, start + 2 * _LEG]), np.full(2, _LEG), both)
+        gaps.append(_gap(pair[1], pair[0]))
+    state[0], rates[: 2 * _LEG] = pair[0], both[: 2 * _LEG]
+    overlap = 2 * _LEG + _steps_to_close(gaps[0], gaps[1], _LEG)
+    return (len(inputs) / _piece_count(reservoir, len(inputs)) + overlap) * _PIECE_COST < len(
+        inputs
+    )
+
+
+def _piece_count(reservoir: Reservoir, total: int) -> int:
+    # It depends on the length alone, so that the thread count cannot change the result.
+    return 2 * reservoir.width * min(max(total // 16_384, 1), 16)
 
 
 def _overlap(reservoir: Reservoir, inputs: Array, state: Array, rates: Array) -> int:
     """Return how many steps are now final, with `state` as it is after them."""
     total = len(inputs)
-    # The cut depends on the length alone, so that the thread count cannot change the result.
-    pieces = 2 * reservoir.width * min(max(total // 16_384, 1), 16)
-    legs = min(max(total // (48 * pieces), 1), 8)  # legs to a piece; seams are checked after each
+    pieces = _piece_count(reservoir, total)
+    legs = min(max(total // (_LEG * pieces), 1), 8)  # legs to a piece; seams are checked after each
     leg = -(-total // (pieces * legs))
     position = np.arange(pieces) * legs * leg
     states = np.repeat(state, pieces, axis=0)
@@ -43,25 +85,14 @@ def _overlap(reservoir: Reservoir, inputs: Array, state: Array, rates: Array) ->
         history.append(states.copy())
         if len(history) <= legs:
             continue
-        # Each piece now stands where the next one stood a piece's length ago.
-        ahead = history.pop(0)[1:]
-        scale = np.finfo(states.dtype).eps * np.maximum(np.abs(ahead), 1)
-        with np.errstate(invalid="ignore", over="ignore"):
-            gaps.append(float((np.abs(states[:-1] - ahead) / scale).max()))
+        # Each piece now stands where the next one stood a piece's length ago. Those after the
+        # first to reach the end have been overwritten, and no longer matter.
+        last = int(np.argmax(position >= total))
+        gaps.append(_gap(states[:last], history.pop(0)[1 : last + 1]))
         if gaps[-1] <= _TOLERANCE:
-            state[0] = states[np.argmax(position == total)]
+            state[0] = states[last]
             return total
-        if _hopeless(gaps, leg, (total - position[0]) / _PIECE_COST) or position[0] > total / 4:
+        needed = _steps_to_close(gaps[-3], gaps[-1], 2 * leg) if len(gaps) >= 3 else 0
+        if needed * _PIECE_COST > total - position[0]:
             state[0] = states[0]
             return int(position[0])
-
-
-def _hopeless(gaps: list[float], leg: int, budget: float) -> bool:
-    """Whether, at the rate the seams are closing, they would need more than `budget` steps."""
-    if not math.isfinite(gaps[-1]):
-        return True
-    steps = (len(gaps) - 1) * leg
-    if steps < 96:
-        return False
-    decay = math.log(gaps[0] / gaps[-1]) / steps
-    return decay * budget < math.log(gaps[-1] / _TOLERANCE)

@@ -13,7 +13,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from .._threads import for_each, thread_count
-from ._jit import kernel
+from ._jit import loop, part
 from ._matrix import Array, Matrix, multiply
 
 # Cells of the shared array, two cache lines apart: the step, shares done, then each share's claim.
@@ -49,7 +49,7 @@ def _atomic(operation: str) -> Any:
 _add, _raise_to = _atomic("add"), _atomic("max")  # both return the old value
 
 
-@kernel
+@part
 def _take(
     matrix: Matrix, x: Array, v: Array, lanes: int, team: Array, share: int, step: int
 ) -> None:
@@ -61,7 +61,7 @@ def _take(
         _add(team, _DONE, 1)
 
 
-@kernel
+@part
 def multiply_together(matrix: Matrix, x: Array, v: Array, lanes: int, team: Array) -> None:
     """`multiply` on every group (row) of `x` and `v`, with whichever assistants are free."""
     shares = (len(team) - _CLAIMS) // _GAP
@@ -72,7 +72,7 @@ def multiply_together(matrix: Matrix, x: Array, v: Array, lanes: int, team: Arra
         pass
 
 
-@kernel
+@loop
 def _assist(matrix: Matrix, x: Array, v: Array, lanes: int, team: Array, share: int) -> None:
     seen = 0
     while seen >= 0:

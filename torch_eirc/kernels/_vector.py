@@ -6,6 +6,7 @@ instruction set is assumed. Offsets count elements of a contiguous array and are
 
 import math
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -87,11 +88,16 @@ def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
 def _indexed(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     """Addresses of array[index[offset + k]] for k below HEIGHT."""
     first = _address(context, builder, signature.args[1], values[1], values[2])
-    picks = (builder.load(builder.gep(first, [_INT32(k)])) for k in range(HEIGHT))
-    return [
-        _address(context, builder, signature.args[0], values[0], builder.zext(pick, values[2].type))
-        for pick in picks
-    ]
+    # Loads are the bottleneck, so indices are read a word at a time and taken apart.
+    bits, word = signature.args[1].dtype.bitwidth, ir.IntType(64)
+    shifts = range(0, 64, bits) if sys.byteorder == "little" else range(64 - bits, -1, -bits)
+    addresses = []
+    for k in range(0, HEIGHT, len(shifts)):
+        packed = _read(builder, builder.gep(first, [_INT32(k)]), word)
+        for shift in shifts:
+            pick = builder.and_(builder.lshr(packed, word(shift)), word(2**bits - 1))
+            addresses.append(_address(context, builder, signature.args[0], values[0], pick))
+    return addresses
 
 
 @intrinsic
@@ -119,18 +125,20 @@ def scatter(typing: Any, array: Any, index: Any, offset: Any, value: Any) -> Any
 
 
 @intrinsic
-def transpose(typing: Any, source: Any, start: Any, target: Any, offset: Any) -> Any:
-    """Transpose the square of lines at source[start:] into target[offset:]."""
+def transpose(
+    typing: Any, source: Any, start: Any, source_step: Any, target: Any, offset: Any, step: Any
+) -> Any:
+    """Transpose a square of lines, `source_step` apart, into lines `step` apart in `target`."""
     line = _line(source)
     width, half = line.width, line.width // 2
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def addresses(kind: Any, array: Any, first: Any) -> list[Any]:
+        def addresses(kind: Any, array: Any, first: Any, gap: Any) -> list[Any]:
             base = _address(context, builder, kind, array, first)
-            return [builder.gep(base, [_INT32(k * width)]) for k in range(width)]
+            return [builder.gep(base, [builder.mul(gap, gap.type(k))]) for k in range(width)]
 
         kind = context.get_value_type(line)
-        lines = [_read(builder, address, kind) for address in addresses(source, *values[:2])]
+        lines = [_read(builder, address, kind) for address in addresses(source, *values[:3])]
         # Interleaving the two halves log2(width) times is a transposition.
         weave = [k // 2 + width * (k % 2) for k in range(2 * width)]
         for _ in range(width.bit_length() - 1):
@@ -139,10 +147,10 @@ def transpose(typing: Any, source: Any, start: Any, target: Any, offset: Any) ->
                 for k in range(half)
                 for picks in (weave[:width], weave[width:])
             ]
-        for address, value in zip(addresses(target, *values[2:]), lines, strict=True):
+        for address, value in zip(addresses(target, *values[3:]), lines, strict=True):
             _write(builder, address, value)
 
-    return types.void(source, types.intp, target, types.intp), generate
+    return types.void(source, types.intp, types.intp, target, types.intp, types.intp), generate
 
 
 def _elementwise(emit: Callable[..., Any], *operands: Any) -> Any:

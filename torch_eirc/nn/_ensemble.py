@@ -133,9 +133,7 @@ class EIReservoirEnsemble(Versioned):
                 skip = max(washout - span.start, 0)
                 if skip < rates.shape[2]:
                     pair = rates[:, :, skip:], wanted[group, :, span][:, :, skip:]
-                    statistics = merge(
-                        statistics, measure(*(t.flatten(1, 2) for t in pair), consume=True)
-                    )
+                    statistics = merge(statistics, measure(*(t.flatten(1, 2) for t in pair)))
                     del pair
                 del rates
             assert statistics is not None

@@ -227,13 +227,12 @@ class EIReservoirLayer(StoredReservoir):
             )
 
     def _check_dtype(self, name: str, tensor: Tensor) -> None:
-        dtype, kind = self.link_weight.dtype, self.link_weight.device.type
+        dtype = self.link_weight.dtype
         if not isinstance(tensor, Tensor):
             raise TypeError(f"{name}: expected a tensor, got {type(tensor).__name__}")
         if tensor.dtype == dtype:
             return
-        autocast = kind != "meta" and torch.is_autocast_enabled(kind)
-        if not (autocast and tensor.is_floating_point()):
+        if not (ops.under_autocast(self.link_weight.device) and tensor.is_floating_point()):
             raise ValueError(
                 f"{name}: expected dtype {dtype}, got {tensor.dtype}; convert it with "
                 f"{name}.to({dtype}), or build the layer with another dtype"

@@ -310,9 +310,7 @@ def added(
     for start in range(0, len(features), rows):
         block = slice(start, start + rows)
         share = None if weights is None else weights.reshape(-1)[block]
-        statistics = merge(
-            statistics, measure(features[block], targets[block], share, consume=consume)
-        )
+        statistics = merge(statistics, measure(features[block], targets[block], share))
     return statistics
 
 
