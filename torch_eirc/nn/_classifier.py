@@ -1,0 +1,229 @@
+"""One label for each sequence, from its pooled rates."""
+
+import os
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+
+from .._checks import as_tensor, holds
+from ..functional._statistics import Statistics
+from ._batch import Batch, as_batch, strict_batch
+from ._layer import EIReservoirLayer
+from ._readout import RidgeReadout, added
+from ._storage import load_model, save_model
+from ._stream import stretch_steps, stretches
+
+Pooling = Literal["mean", "last"]
+_POOLINGS: tuple[Pooling, ...] = ("mean", "last")
+_SEQUENCES_AT_ONCE = 256
+
+
+def pool_rates(
+    rates: Tensor | PackedSequence,
+    pooling: Pooling = "mean",
+    lengths: Any = None,
+    *,
+    batch_first: bool = True,
+) -> Tensor:
+    """Reduce each sequence to its mean or its last step, leaving out padding. Differentiable.
+
+    Args:
+        rates: (B, T, N), (T, N) or packed: the output of any recurrent layer.
+        pooling: "mean" or "last".
+        lengths: The steps in each padded sequence, (B,).
+        batch_first: Whether a padded batch is (B, T, N) rather than (T, B, N).
+
+    Returns:
+        (B, N), or (N,) for one sequence.
+
+    Example:
+        >>> pool_rates(torch.tensor([[[1.0], [3.0], [9.0]]]), "mean", lengths=[2])
+        tensor([[2.]])
+    """
+    _check_pooling(pooling)
+    values = rates.data if isinstance(rates, PackedSequence) else rates
+    if not isinstance(values, Tensor) or values.dim() < 2:
+        raise ValueError("rates: expected a tensor (B, T, N) or (T, N), or a PackedSequence")
+    batch = strict_batch("rates", rates, values.shape[-1], values.device, batch_first)
+    batch = with_lengths(batch, lengths)
+    return batch.restore_state(_share(batch.data, 0, _steps(batch), pooling))
+
+
+class ReservoirClassifier(nn.Module):
+    """Classifies whole sequences by ridge regression from pooled rates to one-hot labels.
+
+    Every method takes a list of (T, F) sequences of any lengths, a PackedSequence, or a batch in
+    the layer's layout, with `lengths` if it is padded. Padding may hold anything.
+
+    Args:
+        layer: The reservoir, with N neurons.
+        readout: With N features and one output for each class.
+        pooling: "mean" of the rates over a sequence, or the "last" ones.
+
+    Example:
+        >>> slow = [torch.sin(torch.arange(n) / 5) for n in range(30, 40)]
+        >>> fast = [torch.sin(torch.arange(n) / 1) for n in range(30, 40)]
+        >>> layer = EIReservoirLayer(1, 50, input_spread=1.0, seed=0)
+        >>> model = ReservoirClassifier(layer, RidgeReadout(50, 2, ridge=1e-4))
+        >>> model.fit(slow[1:] + fast[1:], [0] * 9 + [1] * 9).predict([slow[0], fast[0]])
+        tensor([0, 1])
+    """
+
+    def __init__(
+        self, layer: EIReservoirLayer, readout: RidgeReadout, pooling: Pooling = "mean"
+    ) -> None:
+        super().__init__()
+        if not isinstance(layer, EIReservoirLayer) or not isinstance(readout, RidgeReadout):
+            raise TypeError(
+                "expected an EIReservoirLayer and a RidgeReadout, got "
+                f"{type(layer).__name__} and {type(readout).__name__}"
+            )
+        if readout.in_features != layer.hidden_size or readout.out_features < 2:
+            raise ValueError(
+                f"readout: expected RidgeReadout({layer.hidden_size}, classes) with at least 2 "
+                f"classes, got RidgeReadout({readout.in_features}, {readout.out_features})"
+            )
+        _check_pooling(pooling)
+        self.layer, self.readout, self.pooling = layer, readout, pooling
+
+    def forward(self, inputs: Any, lengths: Any = None) -> Tensor:
+        """Return scores (B, classes), near 1 for the likely class. They are not probabilities."""
+        self.readout._require_fit()
+        batch = self._batch(inputs, lengths)
+        rates, _ = self.layer._run(batch, None)
+        return batch.restore_state(self.readout(_share(rates, 0, _steps(batch), self.pooling)))
+
+    def features(self, inputs: Any, lengths: Any = None) -> Tensor:
+        """Return the pooled rates (B, N), in bounded memory and without gradients."""
+        batch = self._batch(inputs, lengths)
+        return batch.restore_state(self._pooled(batch))
+
+    def predict(self, inputs: Any, lengths: Any = None) -> Tensor:
+        """Return the likeliest class of each sequence, (B,)."""
+        self.readout._require_fit()
+        return self.readout(self.features(inputs, lengths)).argmax(-1)
+
+    def fit(self, inputs: Any, labels: Any, lengths: Any = None) -> Self:
+        """Fit the readout afresh to `labels`, counted from 0. The reservoir does not change."""
+        self.readout._refit(self._measure(None, inputs, labels, lengths))
+        return self
+
+    def accumulate(self, inputs: Any, labels: Any, lengths: Any = None) -> None:
+        """Add sequences to the readout without solving; finish with `readout.solve()`."""
+        self.readout._statistics = self._measure(self.readout._statistics, inputs, labels, lengths)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole model to one file, atomically."""
+        config = {"layer": self.layer._config(), "readout": self.readout._config()}
+        save_model(self, "ReservoirClassifier", config, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a model written by `save` onto the CPU. The file cannot run code."""
+
+        def build(config: dict[str, Any]) -> Self:
+            layer = EIReservoirLayer._from_config(config["layer"])
+            return cls(layer, RidgeReadout._from_config(config["readout"]))
+
+        return load_model("ReservoirClassifier", build, path)
+
+    def get_extra_state(self) -> Tensor:
+        """The weights only make sense with their pooling, so it travels with them."""
+        return torch.tensor(_POOLINGS.index(self.pooling), device="cpu")
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.pooling = _POOLINGS[int(state)]
+
+    def extra_repr(self) -> str:
+        return f"pooling={self.pooling!r}"
+
+    def _batch(self, inputs: Any, lengths: Any) -> Batch:
+        layer = self.layer
+        device = layer.link_weight.device
+        batch = as_batch("inputs", inputs, layer.input_size, device, layer.batch_first)
+        return with_lengths(batch, lengths)
+
+    def _pooled(self, batch: Batch) -> Tensor:
+        batch.check_finite("inputs")
+        layer, network = self.layer, self.layer._network()
+        starts, steps = layer._start(network, batch, None), _steps(batch)
+        parts = []
+        for first in range(0, len(steps), _SEQUENCES_AT_ONCE):
+            rows = slice(first, first + _SEQUENCES_AT_ONCE)
+            longest = None if batch.lengths is None else int(batch.lengths[rows].max())
+            inputs, state = batch.data[rows, :longest].unsqueeze(0), starts[rows].unsqueeze(0)
+            stretch = stretch_steps(inputs.shape[1], layer.hidden_size)
+            pooled = torch.zeros_like(starts[rows])
+            for span, rates, _ in stretches(
+                layer.backend, network, inputs, state, steps[rows], stretch
+            ):
+                pooled += _share(rates.squeeze(0), span.start, steps[rows], self.pooling)
+            parts.append(pooled)
+        return torch.cat(parts)
+
+    def _measure(
+        self, statistics: Statistics | None, inputs: Any, labels: Any, lengths: Any
+    ) -> Statistics | None:
+        batch, classes = self._batch(inputs, lengths), self.readout.out_features
+        labels = checked_labels(labels, len(batch.data), classes).to(batch.data.device)
+        features = self._pooled(batch)
+        targets = nn.functional.one_hot(labels, classes).to(features.dtype)
+        return added(statistics, features, targets, None)
+
+
+def with_lengths(batch: Batch, lengths: Any) -> Batch:
+    """Return a padded batch with its `lengths`, and zeros past them."""
+    if lengths is None:
+        return batch
+    if batch.lengths is not None:
+        raise ValueError("lengths: packed sequences and lists carry their own; leave it out")
+    count, steps, _ = batch.data.shape
+    lengths = _whole_numbers("lengths", lengths, count, 1, steps, "the padded length")
+    padding = (torch.arange(steps, device="cpu") >= lengths.unsqueeze(1)).to(batch.data.device)
+    return replace(batch, data=batch.data.masked_fill(padding.unsqueeze(2), 0), lengths=lengths)
+
+
+def checked_labels(labels: Any, count: int, classes: int) -> Tensor:
+    """Return `count` class numbers as int64 on the CPU, or refuse them."""
+    return _whole_numbers("labels", labels, count, 0, classes - 1, "the readout's outputs less 1")
+
+
+def _whole_numbers(name: str, data: Any, count: int, low: int, high: int, bound: str) -> Tensor:
+    cpu = torch.device("cpu")
+    values = as_tensor(name, data.cpu() if isinstance(data, Tensor) else data, cpu)
+    if values.numel() != count or values.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            f"{name}: expected one number for each of the {count} sequences, "
+            f"got shape {tuple(values.shape)}"
+        )
+    values = values.detach().reshape(count).double()
+    valid = (values >= low) & (values <= high) & (values == values.round())
+    if not holds(valid):
+        raise ValueError(
+            f"{name}: expected whole numbers from {low} to {high} ({bound}), "
+            f"got {values[~valid][0].item():g}"
+        )
+    return values.long()
+
+
+def _check_pooling(pooling: str) -> None:
+    if pooling not in _POOLINGS:
+        raise ValueError(f"pooling: expected 'mean' or 'last', got {pooling!r}")
+
+
+def _steps(batch: Batch) -> Tensor:
+    lengths = batch.device_lengths()
+    count, steps, _ = batch.data.shape
+    return torch.full((count,), steps, device=batch.data.device) if lengths is None else lengths
+
+
+def _share(rates: Tensor, start: int, lengths: Tensor, pooling: Pooling) -> Tensor:
+    """What the steps from `start` on, (B, T, N), add to each sequence's pooled rates."""
+    step = torch.arange(start, start + rates.shape[1], device=rates.device)
+    ends = lengths.unsqueeze(1)
+    unused = step != ends - 1 if pooling == "last" else step >= ends
+    total = rates.masked_fill(unused.unsqueeze(2), 0).sum(1)
+    return total if pooling == "last" else total / ends
