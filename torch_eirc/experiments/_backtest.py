@@ -1,0 +1,152 @@
+"""Forecasts from many points in the past, beside two naive baselines."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.signal import correlate, detrend
+
+from .._checks import whole_number
+from ..nn._computer import ReservoirComputer
+from ..nn._feedback import DivergenceWarning
+from ._intervals import Intervals, as_array, forecast_intervals
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """The errors of forecasts that started at `starts`.
+
+    Attributes:
+        starts: The index of each forecast's first step, evenly spaced.
+        errors: Forecast less truth for "reservoir", "persistence" and, with a season,
+            "seasonal naive": (starts, horizon), and channels if the series has that axis. NaN
+            where the truth is missing or past the end, or the history ended in a gap.
+        season: The period of the seasonal naive forecast, or None.
+    """
+
+    starts: np.ndarray
+    errors: dict[str, np.ndarray]
+    season: int | None
+
+    def mean_absolute_error(self, steps: int | slice = slice(None)) -> dict[str, float]:
+        """Return each method's mean over all starts and channels; `steps=0` is one step ahead."""
+        sizes = {name: np.abs(errors[:, steps]) for name, errors in self.errors.items()}
+        known = ~np.isnan(sizes["persistence"])
+        return {
+            name: float(size[known].mean()) if known.any() else math.nan
+            for name, size in sizes.items()
+        }
+
+    def intervals(self, level: float = 0.8) -> Intervals:
+        """Return intervals for the reservoir's forecasts, with their measured coverage."""
+        stride = int(self.starts[1] - self.starts[0]) if len(self.starts) > 1 else 1
+        return forecast_intervals(self.errors["reservoir"], level, stride)
+
+
+def backtest(
+    model: ReservoirComputer,
+    series: Any,
+    horizon: int,
+    start: int,
+    *,
+    season: int | None = None,
+    forecasts: int = 200,
+) -> Backtest:
+    """Forecast from points along `series[start:]`, each time from all that came before.
+
+    Args:
+        model: Fitted to predict the next step, on `series[:start]` at most.
+        series: (T,) or (T, channels). Gaps (NaN) are interpolated in histories and never scored.
+        horizon: Steps in each forecast.
+        start: The first step to forecast.
+        season: The period for a seasonal naive baseline, which repeats the last such stretch.
+        forecasts: The most starts to use.
+    """
+    given = as_array("series", series)
+    if given.ndim not in (1, 2) or np.isinf(given).any():
+        raise ValueError(
+            f"series: expected shape (T,) or (T, channels) and no infinity, got {given.shape}"
+        )
+    horizon, start = whole_number("horizon", horizon), whole_number("start", start)
+    if start + horizon > len(given):
+        raise ValueError(
+            f"start + horizon must not pass the {len(given)} steps of the series, "
+            f"got {start} + {horizon}; lower one of them"
+        )
+    if season is not None and whole_number("season", season) > start:
+        raise ValueError(f"season: expected at most the {start} steps before the backtest")
+    values = given.reshape(len(given), -1)
+    filled = interpolate(values)
+
+    stride = math.ceil((len(values) - start) / whole_number("forecasts", forecasts))
+    while math.gcd(stride, season or 1) > 1:  # or all forecasts would start at the same phase
+        stride += 1
+    starts, ahead = np.arange(start, len(values), stride), np.arange(horizon)
+    truth = np.pad(values, ((0, horizon), (0, 0)), constant_values=np.nan)[starts[:, None] + ahead]
+    # A history that ends in a gap would be interpolated toward the values to be forecast.
+    truth[np.isnan(values[starts - 1]).any(1)] = np.nan
+    if np.isnan(truth).all():
+        raise ValueError("series: there are only gaps to score after start; lower it")
+
+    predicted = {
+        "reservoir": _forecasts(model, filled, starts, horizon),
+        "persistence": filled[starts - 1, None],
+    }
+    if season is not None:
+        predicted["seasonal naive"] = filled[starts[:, None] - season + ahead % season]
+    shape = (len(starts), horizon, *given.shape[1:])
+    errors = {name: (each - truth).reshape(shape) for name, each in predicted.items()}
+    return Backtest(starts, errors, season)
+
+
+def interpolate(values: np.ndarray) -> np.ndarray:
+    """Fill the gaps in each channel of (T, channels) with straight lines."""
+    steps, known = np.arange(len(values)), ~np.isnan(values)
+    if not known.any(0).all():
+        raise ValueError("series: a channel has no values; leave it out")
+    channels = zip(values.T, known.T, strict=True)
+    return np.stack([np.interp(steps, steps[ok], channel[ok]) for channel, ok in channels], 1)
+
+
+@torch.no_grad()
+def _forecasts(
+    model: ReservoirComputer, values: np.ndarray, starts: np.ndarray, horizon: int
+) -> np.ndarray:
+    results, state, training = [], None, model.training
+    model.eval()  # an adaptation hook must not change the model under test
+    try:
+        with warnings.catch_warnings(action="ignore", category=DivergenceWarning):  # it is scored
+            for history in np.split(values, starts)[:-1]:
+                results.append(model.forecast(history, horizon, state).cpu().double().numpy())
+                _, state = model(history, state)
+    finally:
+        model.train(training)
+    stacked = np.stack(results)
+    return np.where(np.isnan(stacked), np.inf, stacked)  # NaN would pass for a gap
+
+
+def best_season(values: np.ndarray, horizon: int, calendar: Sequence[int] = ()) -> int | None:
+    """Return the period that gives the best seasonal naive forecast of a (T,) series, if any.
+
+    The candidates are the calendar's cycles and the highest peak of the autocorrelation.
+    """
+    centred = detrend(values)
+    correlation = correlate(centred, centred)[len(values) - 1 :][: len(values) // 3 + 1]
+    candidates = [period for period in calendar if 2 * period <= len(values)]
+    if len(rises := np.flatnonzero(np.diff(correlation) > 0)):
+        peak = int(rises[0] + correlation[rises[0] :].argmax())
+        if correlation[peak] - max(correlation[:peak].min(), 0) > 0.25 * correlation[0]:
+            candidates.append(peak)
+
+    def error(period: int) -> float:
+        ahead = np.linspace(0, min(horizon, len(values) // 2) - 1, 50).astype(int)
+        lags = (ahead // period + 1) * period
+        return float(
+            np.mean([np.abs(values[n:] - values[:-n]).mean() for n in lags[lags < len(values)]])
+        )
+
+    return min(candidates, key=error, default=None)
