@@ -71,13 +71,13 @@ SCALES = {
         input_spreads=_decades(-3, 1, 0.5),
         settings={},
         scan_settings={
-            "adapt_steps": 5000,
+            "adapt_steps": 3000,
             "washout": 200,
-            "train_steps": 4000,
-            "test_steps": 2000,
+            "train_steps": 3000,
+            "test_steps": 1500,
             "forecast_every": 500,
         },
-        scan_horizons={"mackey-glass": 1500, "lorenz": 500},
+        scan_horizons={"mackey-glass": 1000, "lorenz": 500},
     ),
     "full": Scale(
         seeds=100,

@@ -88,7 +88,7 @@ def _map(lab: Lab, name: str, task: str, columns: Iterable[Row] = ({},), **chang
     scale = lab.scale
     grid = lab.scan(task, "global", balance=scale.map_balances, threshold=scale.map_thresholds)
     settings = [{**grid, "dale": False, **changes, **column} for column in columns]
-    regimes = name in ("map-memory", "map-shuffled")
+    regimes = name == "map-memory"  # only Fig. 1 shows them
     return lab.sweep(name, settings, _search_seeds(scale.map_seeds), diagnostics=regimes)
 
 
@@ -127,7 +127,7 @@ def _neuron_measures(outcome: Outcome) -> Row:
         "mean_rate": rates.mean(0),
         "local_balance": layer.local_balance(),
         "entropy": neuron_entropy(rates),
-        "readout_weight": outcome.ensemble.readout_weight[outcome.index].abs().mean(0),
+        "readout_weight": outcome.ensemble.computer(outcome.index).readout.weight.abs().mean(0),
     }
 
 

@@ -49,7 +49,16 @@ def _one_legend(figure: Figure, ax: Axes, title: str | None = None) -> None:
 
 
 def _fig1(tables: Tables) -> Figure:
-    figure, (examples, curves, maps) = _panels(3, 4, "Dynamics and memory against balance", 3.4)
+    figure = Figure(figsize=(13.6, 8.4), layout="constrained")
+    titles = (
+        "The four tasks",
+        f"Untuned at threshold 0 ({_runs(tables['balance'])})",
+        f"Untuned, over balance and threshold ({_map_runs(tables['map-memory'])})",
+    )
+    strips = figure.subfigures(3)
+    for strip, title in zip(strips, titles, strict=True):
+        strip.suptitle(title, fontweight="bold")
+    examples, curves, maps = (strip.subplots(1, 4) for strip in strips)
     for variant in ("global", "adapted"):
         rows = select(tables["memory-curves"], label=variant)
         style = {"color": group_color(variant, 0), "ls": "--" if variant == "global" else "-"}
@@ -72,13 +81,13 @@ def _fig1(tables: Tables) -> Figure:
     ]
     values = ("mean_rate", "mean_correlation", "mean_entropy", "score")
     for ax, value in zip(curves, values, strict=True):
-        plot_sweep(rows, "balance", value, ax=ax).set_title("Untuned, threshold 0")
+        plot_sweep(rows, "balance", value, ax=ax)
         for name, where, color in regimes:
             band = {"color": color, "alpha": 0.2, "lw": 0, "transform": ax.get_xaxis_transform()}
             ax.fill_between(balances, 0, 1, where=where, label=name, **band)
     curves[0].legend(fontsize="small", loc="upper left")
     for ax, value in zip(maps, ("mean_rate", "regime", "mean_entropy", "score"), strict=True):
-        plot_map(tables["map-memory"], value=value, ax=ax).set_title("Untuned")
+        plot_map(tables["map-memory"], value=value, ax=ax)
     return figure
 
 
@@ -103,19 +112,17 @@ def _bars(axes: Sequence[Axes], rows: Sequence[Row]) -> None:
 def _fig3(tables: Tables) -> Figure:
     title = "Target rate (top), and adaptation against a search over balance and threshold"
     figure, (curves, bars) = _panels(2, 4, title)
-    _bars(bars, tables["winners"])
+    winners = tables["winners"]
+    _bars(bars, winners)
     for curve, bar, (task, name) in zip(curves, bars, _TITLES.items(), strict=True):
         plot_sweep(select(tables["target-rate"], task=task), "target_rate", ax=curve)
         curve.set_title(name)
         curve.axvline(0.5, color=GREY, linestyle="--", linewidth=0.8)
-        found, adapted = (select(tables["winners"], task=task, label=v)[0] for v in _FOUND)
+        found, adapted = (select(winners, task=task, label=v)[0] for v in ("global", "adapted"))
         chosen = rf"$\beta$ = {found['balance']:g}, $\theta$ = {found['threshold']:g}"
         bar.set_xlabel(f"Found: {chosen}; target {adapted['target_rate']:g}", fontsize="small")
     _one_legend(figure, bars[0])
     return figure
-
-
-_FOUND = ("global", "adapted")
 
 
 def _neurons(rows: Sequence[Row], task: str) -> Figure:
