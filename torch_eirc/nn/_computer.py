@@ -1,18 +1,21 @@
 """A reservoir and its readout together."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import check_finite, number_in, whole_number
+from .._checks import as_tensor, check_finite, number_in, whole_number
+from ..functional._dynamics import firing_rate
 from ..functional._statistics import Statistics
 from ._batch import Batch, as_batch, matching_batch, matching_mask
 from ._feedback import feedback_channels, known_future, warn_if_diverged
 from ._layer import EIReservoirLayer
 from ._readout import RidgeReadout, added
+from ._scaling import AutoFitReport, Scaling
 from ._storage import load_model, save_model
 from ._stream import closed_loop, last_state, stretch_steps, stretches
 
@@ -22,6 +25,9 @@ class ReservoirComputer(nn.Module):
 
     Every method takes tensors or arrays of any real dtype: one sequence (T, F) or (T,), a batch
     in the layer's layout, a PackedSequence, or a list of sequences of any lengths.
+
+    A model from `auto_fit` also converts from and to the data's own units, and has a `report`.
+    It always computes in float64, and answers in float32 when asked in float32.
 
     Args:
         layer: The reservoir, with F inputs and N neurons.
@@ -50,14 +56,21 @@ class ReservoirComputer(nn.Module):
                 f"{size + channels} to include the input), got {readout.in_features}"
             )
         self.layer, self.readout = layer, readout
+        self._scaling: Scaling | None = None
+
+    @property
+    def report(self) -> AutoFitReport | None:
+        """What `auto_fit` chose; `None` for a model built by hand."""
+        return None if self._scaling is None else self._scaling.report
 
     def forward(self, inputs: Any, state: Tensor | None = None) -> tuple[Any, Tensor]:
-        """Return the output after each input, and the layer's last state."""
+        """Return the output after each input, and the state for the next call."""
         self.readout._require_fit()
         batch = self._batch("inputs", inputs)
-        rates, state = self.layer._run(batch, state)
-        outputs = self.readout(self._features(rates, batch.data))
-        return batch.restore(outputs), batch.restore_state(state)
+        drive, state = self._drive(batch, state)
+        rates, state = self.layer._run(drive, state)
+        values = self.readout(self._features(rates, drive.data))
+        return batch.restore(self._outputs(values, batch)), self._state(state, batch)
 
     def fit(self, inputs: Any, targets: Any, washout: int = 0, mask: Any = None) -> Self:
         """Fit the readout afresh, a stretch at a time. The reservoir does not change.
@@ -121,11 +134,12 @@ class ReservoirComputer(nn.Module):
         solvable = statistics is not None and bool(statistics.weight > 0)
         solution = self.readout._solution(statistics) if solvable else None
         if adapt:
-            self.layer.adapt(inputs, state)
+            drive, potential = self._drive(batch, state)
+            self.layer.adapt(drive.restore(drive.data), potential)
         if solution is not None:
             self.readout._set_solution(solution)
         self.readout._statistics = statistics
-        return batch.restore(outputs), last
+        return batch.restore(self._outputs(outputs, batch)), last
 
     def forecast(
         self,
@@ -158,27 +172,88 @@ class ReservoirComputer(nn.Module):
         batch.check_finite("history")
         future = known_future(future_inputs, layer.input_size - len(fed), horizon, batch)
 
-        network, inputs, lengths = layer._network(), batch.data.unsqueeze(0), batch.device_lengths()
-        start = layer._start(network, batch, state).unsqueeze(0)
+        drive, state = self._drive(batch, state)
+        network, inputs, lengths = layer._network(), drive.data.unsqueeze(0), batch.device_lengths()
+        start = layer._start(network, drive, state).unsqueeze(0)
         steps = stretch_steps(len(batch.data), layer.hidden_size)
         start = last_state(layer.backend, network, inputs, start, lengths, steps)
-        weight = readout.weight.unsqueeze(0)
-        bias = (
-            weight.new_zeros(weight.shape[:2])
-            if readout.bias is None
-            else readout.bias.unsqueeze(0)
-        )
-        outputs = closed_loop(
-            layer.backend, network, start, batch.last_step().unsqueeze(0), weight, bias, horizon,
-            fed, None if future is None else future.unsqueeze(0),
-        ).squeeze(0)  # fmt: skip
-        warn_if_diverged(outputs, batch, fed, readout._statistics)
+        if self._scaling is None:
+            values = outputs = self._loop(start, drive, horizon, fed, future)
+            seen, columns = batch, fed
+        else:
+            values, outputs, seen = self._scaled_loop(start, batch, drive, horizon, fed, future)
+            columns = list(range(len(fed)))
+        warn_if_diverged(values, seen, columns, readout._statistics)
         plain = Batch(outputs, batched=batch.batched, batch_first=batch.batch_first)
-        return plain.restore(outputs.to(readout.weight.dtype))
+        return plain.restore(outputs.to(self._answer_dtype(batch)))
+
+    def _loop(
+        self,
+        start: Tensor,
+        drive: Batch,
+        horizon: int,
+        fed: list[int],
+        future: Tensor | None,
+        affine: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        """The fed channels' drive (B, horizon, O): the readout's values, mapped by `affine`."""
+        weight, bias = self.readout.weight, self.readout.bias
+        bias = weight.new_zeros(len(weight)) if bias is None else bias
+        if affine is not None:
+            weight, bias = affine[0].unsqueeze(1) * weight, affine[0] * bias + affine[1]
+        return closed_loop(
+            self.layer.backend, self.layer._network(), start, drive.last_step().unsqueeze(0),
+            weight.unsqueeze(0), bias.unsqueeze(0), horizon, fed,
+            None if future is None else future.unsqueeze(0),
+        ).squeeze(0)  # fmt: skip
+
+    @torch.no_grad()
+    def _scaled_loop(
+        self,
+        start: Tensor,
+        history: Batch,
+        drive: Batch,
+        horizon: int,
+        fed: list[int],
+        future: Tensor | None,
+    ) -> tuple[Tensor, Tensor, Batch]:
+        """The forecast as readout values and as raw outputs, and the history as readout values."""
+        scaling, layer = self._scaling, self.layer
+        assert scaling is not None
+        known = [channel for channel in range(layer.input_size) if channel not in fed]
+        inputs = history.last_step().double().unsqueeze(1).repeat(1, horizon, 1)
+        if future is not None:
+            inputs[:, 1:, known] = future.double()
+
+        if (affine := scaling.loop(fed)) is not None:
+            future = None if future is None else scaling.drive(inputs, None)[:, 1:, known]
+            factor, offset = affine
+            values = (self._loop(start, drive, horizon, fed, future, affine) - offset) / factor
+            outputs = values * scaling.output_scale + scaling.output_mean
+            levels = inputs[:, :1, fed] + outputs.cumsum(1)
+            seen = replace(drive, data=(drive.data[..., fed] - offset) / factor)
+            return values, torch.where(scaling.differenced[fed], levels, outputs), seen
+
+        # The next drive depends on the level too, which the fused loop does not track.
+        network, step = layer._network(), drive.last_step().unsqueeze(1)
+        rates, pieces = firing_rate(network, start).transpose(0, 1), []
+        for k in range(horizon):
+            pieces.append(self.readout(self._features(rates, step)))
+            if k + 1 < horizon:
+                inputs[:, k + 1, fed] = scaling.outputs(pieces[-1][:, 0], inputs[:, k])
+                step = scaling.drive(inputs[:, k + 1 : k + 2], inputs[:, k])
+                start = last_state(layer.backend, network, step.unsqueeze(0), start, None, 1)
+                rates = firing_rate(network, start).transpose(0, 1)
+        values = torch.cat(pieces, 1)
+        return values, scaling.outputs(values, inputs), Batch(torch.zeros_like(values[:, :1]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file, atomically."""
-        config = {"layer": self.layer._config(), "readout": self.readout._config()}
+        config = {
+            "layer": self.layer._config(),
+            "readout": self.readout._config(),
+            "scaled": self._scaling is not None,
+        }
         save_model(self, "ReservoirComputer", config, path)
 
     @classmethod
@@ -187,9 +262,55 @@ class ReservoirComputer(nn.Module):
 
         def build(config: dict[str, Any]) -> Self:
             layer = EIReservoirLayer._from_config(config["layer"])
-            return cls(layer, RidgeReadout._from_config(config["readout"]))
+            model = cls(layer, RidgeReadout._from_config(config["readout"]))
+            if config.get("scaled"):
+                model._scaling = Scaling(layer.input_size, model.readout.out_features)
+            return model
 
         return load_model("ReservoirComputer", build, path)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self._scaling is None:
+            return super()._apply(fn, recurse)
+
+        def keeping_dtype(tensor: Tensor) -> Tensor:
+            # The readout of `auto_fit` can rest on digits that float32 does not have.
+            result = fn(tensor)
+            return result if result.dtype == tensor.dtype else tensor.to(result.device)
+
+        return super()._apply(keeping_dtype, recurse)
+
+    def _drive(self, inputs: Batch, state: Tensor | None) -> tuple[Batch, Tensor | None]:
+        """The layer's inputs and state, from the caller's."""
+        if self._scaling is None:
+            return inputs, state
+        previous, size = None, self.layer.hidden_size
+        if self._scaling.remembers and state is not None:
+            state = as_tensor("state", state, inputs.data.device)
+            shape = len(inputs.data), size + self.layer.input_size
+            expected = shape if inputs.batched else shape[1:]
+            if tuple(state.shape) != expected:
+                raise ValueError(
+                    f"state: expected shape {expected}, the potentials and then the last input, "
+                    f"got {tuple(state.shape)}; pass the state of an earlier call, or None"
+                )
+            previous, state = state.reshape(shape)[:, size:].double(), state[..., :size]
+        return replace(inputs, data=self._scaling.drive(inputs.data, previous)), state
+
+    def _outputs(self, values: Tensor, inputs: Batch) -> Tensor:
+        if self._scaling is None:
+            return values
+        return self._scaling.outputs(values, inputs.data).to(self._answer_dtype(inputs))
+
+    def _state(self, potential: Tensor, inputs: Batch) -> Tensor:
+        if self._scaling is not None:
+            potential = self._scaling.join(potential, inputs)
+        return inputs.restore_state(potential)
+
+    def _answer_dtype(self, inputs: Batch) -> torch.dtype:
+        if self._scaling is not None and inputs.data.is_floating_point():
+            return torch.promote_types(inputs.data.dtype, torch.float32)
+        return self.readout.weight.dtype
 
     def _batch(self, name: str, data: Any) -> Batch:
         layer = self.layer
@@ -213,13 +334,17 @@ class ReservoirComputer(nn.Module):
     ) -> tuple[Statistics | None, Tensor]:
         """`statistics` with this data added, and the last state. Fills `outputs` on the way."""
         layer, network = self.layer, self.layer._network()
-        batch = self._batch("inputs", inputs).to(network.leak.dtype)
+        raw = batch = self._batch("inputs", inputs).to(network.leak.dtype)
         wanted = matching_batch("targets", targets, self.readout.out_features, batch)
         usable = batch.usable(washout, matching_mask(mask, batch))
         batch.check_finite("inputs")
         wanted.check_finite("targets", usable)
+        if state is not None:
+            check_finite("state", as_tensor("state", state, batch.data.device))
+        batch, state = self._drive(raw, state)
         state = layer._start(network, batch, state).unsqueeze(0)
-        check_finite("state", state.squeeze(0))
+        if self._scaling is not None:
+            wanted = replace(wanted, data=self._scaling.values(wanted.data, raw.data))
 
         masked = mask is not None or batch.lengths is not None
         steps = stretch_steps(len(batch.data), layer.hidden_size)
@@ -235,7 +360,7 @@ class ReservoirComputer(nn.Module):
                 kept = slice(span.start + skip, span.stop)
                 statistics = added(
                     statistics, features[:, skip:], wanted.data[:, kept].detach(),
-                    usable[:, kept] if masked else None, forgetting, consume=True,
+                    usable[:, kept] if masked else None, forgetting,
                 )  # fmt: skip
             del rates, features
-        return statistics, batch.restore_state(state.squeeze(0).to(layer.link_weight.dtype))
+        return statistics, self._state(state.squeeze(0).to(layer.link_weight.dtype), raw)

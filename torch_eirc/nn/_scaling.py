@@ -1,0 +1,126 @@
+"""The maps between a user's units and a reservoir's, and the record of how they were chosen."""
+
+import json
+from dataclasses import asdict, dataclass
+
+import torch
+from torch import Tensor
+
+from ._batch import Batch
+from ._format import Versioned
+
+
+@dataclass(frozen=True)
+class AutoFitReport:
+    """What `auto_fit` chose.
+
+    Attributes:
+        wiring: "random", or "ring" when one strong loop through all neurons holds a long memory.
+        radius: Nominal spectral radius of the recurrent Jacobian, before the leak.
+        leak: Typical share of its potential that a neuron keeps at each step.
+        input_gain: Typical change in a rate's log-odds that the input causes.
+        target_spread: The target rates' log-odds lie within this distance of 0.
+        differenced: Input channels that enter as changes, because their level drifts.
+        constant: Input channels that carried no information, and are ignored.
+        washout: Steps left out at the start of each sequence.
+        ridge: The readout's penalty.
+        validation_error: Held-out squared error of one output step, over the targets' variance.
+        validation_horizon: Length of the held-out forecasts that were judged; 0 in open loop.
+        candidates: Settings that were compared.
+    """
+
+    wiring: str
+    radius: float
+    leak: float
+    input_gain: float
+    target_spread: float
+    differenced: tuple[int, ...]
+    constant: tuple[int, ...]
+    washout: int
+    ridge: float
+    validation_error: float
+    validation_horizon: int
+    candidates: int
+
+
+class Scaling(Versioned):
+    """Raw inputs x become the layer's drive, and the readout's values become raw outputs y:
+
+    drive = (x - differenced * previous x - input_mean) / input_scale
+    y = carry @ x + output_mean + output_scale * value
+    """
+
+    differenced: Tensor
+    input_mean: Tensor
+    input_scale: Tensor
+    carry: Tensor
+    output_mean: Tensor
+    output_scale: Tensor
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        zeros = torch.zeros((), dtype=torch.float64, device="cpu").new_zeros
+        self.remembers = False  # whether any channel is differenced
+        self.report: AutoFitReport | None = None
+        self.assign(
+            differenced=zeros(inputs).bool(), input_mean=zeros(inputs),
+            input_scale=zeros(inputs) + 1, carry=zeros(outputs, inputs),
+            output_mean=zeros(outputs), output_scale=zeros(outputs) + 1,
+        )  # fmt: skip
+
+    def assign(self, **buffers: Tensor) -> None:
+        with torch.inference_mode(False):
+            for name, value in buffers.items():
+                self.register_buffer(name, value.clone())
+        self.remembers = bool(self.differenced.any())
+
+    def drive(self, inputs: Tensor, previous: Tensor | None) -> Tensor:
+        """Scale `inputs` (B, T, F). Without `previous` (B, F), the first change is the mean one."""
+        inputs = inputs.double()
+        if self.remembers:
+            first = inputs[:, 0] - self.input_mean if previous is None else previous
+            before = torch.cat([first.unsqueeze(1), inputs[:, :-1]], 1)
+            inputs = torch.where(self.differenced, inputs - before, inputs)
+        return (inputs - self.input_mean) / self.input_scale
+
+    def values(self, targets: Tensor, inputs: Tensor) -> Tensor:
+        """What the readout must give for these raw targets."""
+        return (targets.double() - self._carried(inputs) - self.output_mean) / self.output_scale
+
+    def outputs(self, values: Tensor, inputs: Tensor) -> Tensor:
+        """The inverse of `values`."""
+        return values * self.output_scale + self.output_mean + self._carried(inputs)
+
+    def _carried(self, inputs: Tensor) -> Tensor | float:
+        return inputs.double() @ self.carry.T if self.remembers else 0.0
+
+    def loop(self, fed: list[int]) -> tuple[Tensor, Tensor] | None:
+        """(a, b) such that the next drive of channels `fed` is a * value + b, if there are any.
+
+        There are when each output carries exactly the level that its channel's drive leaves out.
+        """
+        if not torch.equal(self.carry, self.differenced.diag()[fed].to(self.carry)):
+            return None
+        scale = self.input_scale[fed]
+        return self.output_scale / scale, (self.output_mean - self.input_mean[fed]) / scale
+
+    def join(self, potential: Tensor, inputs: Batch) -> Tensor:
+        """The model's state (B, ...): the potentials, then the last input if it will be needed."""
+        if not self.remembers:
+            return potential
+        return torch.cat([potential, inputs.last_step().double()], 1)
+
+    def _extra_entries(self) -> dict[str, Tensor]:
+        text = json.dumps(None if self.report is None else asdict(self.report))
+        return {"report": torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")}
+
+    def _adopt(self, entries: dict[str, Tensor]) -> None:
+        self._check_shapes(entries, {name: value.shape for name, value in self.named_buffers()})
+        try:
+            fields = json.loads(bytes(entries["report"].tolist()))
+            self.report = fields and AutoFitReport(
+                **{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
+            )
+        except (TypeError, AttributeError) as error:
+            raise ValueError("its report is damaged") from error
+        self.remembers = bool(entries["differenced"].any())
