@@ -136,6 +136,14 @@ def test_precision_never_lowers_the_fit(precision):
     assert scores[0] == pytest.approx(scores[1], abs=1e-2)
 
 
+@pytest.mark.parametrize("precision", ["bf16-true", "16-true"])
+def test_statistics_stay_float64_in_a_half_precision_model(precision):
+    module = reservoir_module(dtype=torch.float32)
+    trainer(precision=precision).fit(module, loader(*echo_data()))
+    saved = module.half().state_dict()
+    assert {saved[key].dtype for key in saved if "statistics" in key} == {torch.float64}
+
+
 @pytest.mark.parametrize("tuning", ["design", "adapt"])
 def test_padding_and_packing_give_the_same_model(tuning):
     inputs, targets = echo_data()
@@ -224,6 +232,7 @@ X, Y = echo_data()
         (loader(X / 0, Y), {}, "inputs: expected finite"),
         (loader(X, Y), {"washout": 40}, "washout: expected fewer"),
         (DataLoader([{"x": X[0]}]), {}, "got a dict"),
+        ([loader(X, Y), loader(X, Y)], {"tuning": "none"}, "ConcatDataset"),
         (iter(loader(X, Y)), {}, "one-shot"),
         (loader(X, Y), {"tuning": "learn"}, "tuning"),
         (loader(X, Y), {"tuning": "adapt", "spectral_radius": 0.9}, "spectral_radius"),

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from lightning.pytorch.utilities import move_data_to_device
+from lightning.pytorch.utilities import CombinedLoader, move_data_to_device
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence
 from torch.utils.data import DistributedSampler
@@ -43,6 +43,11 @@ class BatchReader:
     """Turns one pass over one loader into `Rows` in which each sample appears once."""
 
     def __init__(self, loader: Any, model: ReservoirComputer, washout: int = 0) -> None:
+        if isinstance(loader, list | tuple | Mapping | CombinedLoader):
+            raise ValueError(
+                f"expected one DataLoader, got a {type(loader).__name__}: "
+                "join the datasets with torch.utils.data.ConcatDataset"
+            )
         self._model, self._washout = model, washout
         self._collates = getattr(loader, "batch_sampler", None) is not None
         # The sampler evens out the ranks by appending repeats; a rank's real samples come first.

@@ -8,7 +8,6 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
-from torch.utils.data import DataLoader
 
 from .._checks import number_in, whole_number
 from ..data._task_modules import TaskSamples
@@ -217,6 +216,4 @@ def _nth(loaders: Any, index: int) -> Any:
     """The loader at `index` of what was given to the Trainer: one, a list or a dict."""
     if isinstance(loaders, dict):
         loaders = list(loaders.values())
-    if isinstance(loaders, list | tuple) and isinstance(loaders[index], DataLoader):
-        return loaders[index]
-    return loaders
+    return loaders[index] if isinstance(loaders, list | tuple) else loaders
