@@ -60,7 +60,10 @@ def own_series(parallel):
     waves = [np.sin(0.3 * np.arange(length)) ** 3 for length in (200, 150, 170)]
     data = torch_eirc.TimeSeriesDataModule(waves, window=60, batch_size=2, shuffle=True)
     module, runner = reservoir_module(), trainer(**parallel)
-    runner.fit(module, data)
+    module.model.readout.ridge = 1e-3  # a smooth wave leaves most directions to the penalty alone
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        runner.fit(module, data)
     return outcome(module, runner, data)
 
 
