@@ -70,6 +70,11 @@ def float_dtype(dtype: torch.dtype | None) -> torch.dtype:
     return dtype
 
 
+def device_of(device: torch.device | str | None) -> torch.device:
+    """Resolve a constructor's `device` argument, with its index filled in."""
+    return torch.empty(0, device=device).device
+
+
 def as_tensor(name: str, data: Any, device: torch.device) -> Tensor:
     """Accept a tensor on `device`, or put anything NumPy reads as numbers there."""
     if not isinstance(data, Tensor):

@@ -63,18 +63,18 @@ def _designed(network: Network, mean_input: Tensor) -> tuple[Tensor, Tensor, Ten
     needed = (
         (1 - network.leak) * target_potential(network)
         - (network.input_weight @ mean_input.unsqueeze(2)).squeeze(2)
-        - row_sums(network, weight * source_rate * ~inhibitory)
+        - row_sums(network, weight * source_rate * inhibitory.logical_not())
     )
     # No factor revives links that are all at 0, so those restart from equal strengths.
     silent = row_sums(network, weight.abs() * inhibitory) == 0
     profile = torch.where(silent.gather(1, target), -1.0, weight) * inhibitory
     supplied = row_sums(network, profile * source_rate)
 
-    unreachable = supplied == 0
-    factor = needed / torch.where(unreachable, 1.0, supplied)
-    changed = inhibitory & ~unreachable.gather(1, target)
+    reachable = supplied != 0
+    factor = needed / torch.where(reachable, supplied, 1.0)
+    changed = inhibitory & reachable.gather(1, target)
     weight = torch.where(changed, profile * factor.clamp(min=0).gather(1, target), weight)
-    return weight, (factor < 0) & ~unreachable, unreachable
+    return weight, (factor < 0) & reachable, supplied == 0
 
 
 def _scale_for(network: Network, mean_input: Tensor, radius: float) -> tuple[float, float]:

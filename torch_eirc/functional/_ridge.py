@@ -42,7 +42,7 @@ def solve(
                 penalty[~reliable]
             )
     # Taking the intercept from the rounded weights cancels most of their rounding error.
-    weight = weight.mT.to(dtype).contiguous()
+    weight = weight.mT.to(dtype, memory_format=torch.contiguous_format, copy=True)
     offset = (weight.double() @ statistics.feature_mean.unsqueeze(-1)).squeeze(-1)
     intercept = (statistics.target_mean - offset).to(dtype)
     if not holds(weight.isfinite().all() & intercept.isfinite().all()):

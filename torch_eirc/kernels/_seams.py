@@ -15,14 +15,15 @@ from ._reservoir import Reservoir
 
 SHORTEST = 1500  # steps; below this the overlap costs more than the pieces save
 _TOLERANCE = 16  # units of rounding; two converged runs keep differing by a few
-_PIECE_COST = 3  # a step of all pieces, in steps of one sequence
+_PIECE_COST = 4  # a step of all pieces, in steps of one sequence: 3 on two threads, 5 on one
 _LEG = 48  # the fewest steps over which the rate of forgetting is measured
 
 
 def run_in_pieces(reservoir: Reservoir, inputs: Array, state: Array, rates: Array) -> None:
     """Fill `rates` (T, N) from `inputs` (T, F), and advance `state` (1, N) in place."""
-    done = 2 * _LEG
-    if _forgets_in_time(reservoir, inputs, state, rates):
+    leg = min(max(len(inputs) // 64, _LEG), 256)  # slow modes take a while to show
+    done = 2 * leg
+    if _forgets_in_time(reservoir, inputs, state, rates, leg):
         done += _overlap(reservoir, inputs[done:], state, rates[done:])
     if done < len(inputs):
         reservoir.run(inputs, state, np.array([done]), np.array([len(inputs) - done]), rates)
@@ -44,23 +45,19 @@ def _steps_to_close(before: float, now: float, steps: int) -> float:
     return steps * math.log(now / _TOLERANCE) / math.log(before / now)
 
 
-def _forgets_in_time(reservoir: Reservoir, inputs: Array, state: Array, rates: Array) -> bool:
+def _forgets_in_time(
+    reservoir: Reservoir, inputs: Array, state: Array, rates: Array, leg: int
+) -> bool:
     """Run the first two legs beside a disturbed copy, to see whether pieces would pay."""
-    nudge = 0.01 * np.sin(np.arange(state.shape[1]) ** 2.0)
-    pair = np.concatenate([state, state + nudge], dtype=state.dtype)
-    twice, both, gaps = (
-        np.tile(inputs[: 2 * _LEG], (2, 1)),
-        reservoir.zeros(4 * _LEG, state.shape[1]),
-        [],
-    )
-    for start in (0, _LEG):
-        reservoir.run(twice, pair, np.array([start, start + 2 * _LEG]), np.full(2, _LEG), both)
+    (total, size), span = rates.shape, 2 * leg
+    pair = np.concatenate([state, state + 0.01 * np.sin(np.arange(size) ** 2.0)], dtype=state.dtype)
+    twice, both, gaps = np.tile(inputs[:span], (2, 1)), reservoir.zeros(2 * span, size), []
+    for start in (0, leg):
+        reservoir.run(twice, pair, np.array([start, start + span]), np.full(2, leg), both)
         gaps.append(_gap(pair[1], pair[0]))
-    state[0], rates[: 2 * _LEG] = pair[0], both[: 2 * _LEG]
-    overlap = 2 * _LEG + _steps_to_close(gaps[0], gaps[1], _LEG)
-    return (len(inputs) / _piece_count(reservoir, len(inputs)) + overlap) * _PIECE_COST < len(
-        inputs
-    )
+    state[0], rates[:span] = pair[0], both[:span]
+    overlap = leg if gaps[0] <= _TOLERANCE else span + _steps_to_close(gaps[0], gaps[1], leg)
+    return (total / _piece_count(reservoir, total) + overlap) * _PIECE_COST < total - span
 
 
 def _piece_count(reservoir: Reservoir, total: int) -> int:

@@ -52,7 +52,11 @@ class Batch:
             return [row[:steps] for row, steps in zip(values, self.lengths.tolist(), strict=True)]
         if not self.batched:
             return values.squeeze(0)
-        return values if self.batch_first else values.transpose(0, 1).contiguous()
+        return (
+            values
+            if self.batch_first
+            else values.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        )
 
     def restore_state(self, state: Tensor) -> Tensor:
         return state if self.batched else state.squeeze(0)

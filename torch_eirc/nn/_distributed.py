@@ -26,8 +26,8 @@ def gather(value: Any) -> list[Any]:
 
 def joint_batch(
     local: tuple[Tensor, Tensor, Tensor | None] | None, device: torch.device
-) -> tuple[Tensor, Tensor, Tensor, slice] | None:
-    """All ranks' (inputs, state, lengths) as one batch, and this rank's slice of it.
+) -> tuple[Tensor, Tensor, Tensor, int] | None:
+    """All ranks' (inputs, state, lengths) as one batch, and where this rank's part starts.
 
     The local rule needs the mean rate over every sequence at every step. Sharing the inputs once
     costs far less than a reduction per step, and gives each rank exactly the same weights.
@@ -49,5 +49,5 @@ def joint_batch(
         torch.cat([pad(part[0], (0, 0, 0, steps - part[0].shape[1])) for part in parts]).to(device),
         torch.cat([part[1] for part in parts]).to(device),
         torch.cat([part[2] for part in parts]).to(device),
-        slice(start, start + (0 if mine is None else len(mine[0]))),
+        start,
     )

@@ -114,7 +114,7 @@ class EIReservoirLayer(StoredReservoir):
         self.batch_first, self.backend = bool(batch_first), backend
         self._adaptation_hooks: OrderedDict[int, bool] = OrderedDict()
 
-        device = torch.get_default_device() if device is None else torch.device(device)
+        device = check.device_of(device)
         ops.is_fused(backend, torch.device("cpu") if device.type == "meta" else device)
         check.check_memory(
             f"a layer of {size:,} neurons with degree {wiring.degree:g}",
@@ -240,7 +240,7 @@ class EIReservoirLayer(StoredReservoir):
 
     def _start(self, network: Network, batch: Batch, state: Tensor | None) -> Tensor:
         """The first potentials, (B, N)."""
-        shape = len(batch.data), self.hidden_size
+        shape = batch.data.shape[0], self.hidden_size
         if state is None:
             return target_potential(network).expand(shape)
         state = check.as_tensor("state", state, network.leak.device)
@@ -278,17 +278,17 @@ class EIReservoirLayer(StoredReservoir):
     def _apply_rule(
         self, local: tuple[Tensor, Tensor, Tensor | None] | None, synchronize: bool
     ) -> Tensor | None:
-        mine, sequences = slice(None), local
+        start, sequences = 0, local
         if synchronize and is_distributed():
             if (joint := joint_batch(local, self.link_weight.device)) is None:
                 return None
-            sequences, mine = joint[:3], joint[3]
+            sequences, start = joint[:3], joint[3]
         if sequences is None:
             return None
         inputs, state = (tensor.detach().unsqueeze(0) for tensor in sequences[:2])
         weight, last = ops.adapt(self.backend, list(self._network()), inputs, state, sequences[2])
         self._set_weights(weight.squeeze(0))
-        return None if local is None else last.squeeze(0)[mine]
+        return None if local is None else last.squeeze(0).narrow(0, start, local[0].shape[0])
 
     def register_adaptation_hook(self, synchronize: bool = True) -> RemovableHandle:
         """Adapt on every forward pass in training mode, until `handle.remove()`.

@@ -76,7 +76,7 @@ class RidgeReadout(Versioned):
         self.in_features = check.whole_number("in_features", in_features)
         self.out_features = check.whole_number("out_features", out_features)
         self.ridge = checked_ridge(ridge)
-        device = torch.get_default_device() if device is None else torch.device(device)
+        device = check.device_of(device)
         check_gram_fits(self.in_features, device)
         with torch.inference_mode(False):
             weight = torch.zeros(
@@ -307,10 +307,10 @@ def added(
         targets.reshape(-1, targets.shape[-1]),
     )
     rows = max(_BLOCK_BYTES // (8 * features.shape[1]), 256)
-    for start in range(0, len(features), rows):
-        block = slice(start, start + rows)
-        share = None if weights is None else weights.reshape(-1)[block]
-        statistics = merge(statistics, measure(features[block], targets[block], share))
+    blocks = features.split(rows), targets.split(rows)
+    shares = [None] * len(blocks[0]) if weights is None else weights.reshape(-1).split(rows)
+    for block in zip(*blocks, shares, strict=True):
+        statistics = merge(statistics, measure(*block))
     return statistics
 
 

@@ -28,7 +28,7 @@ def stretches(
     for start in range(0, inputs.shape[2], steps):
         span = slice(start, start + steps)
         left = None if lengths is None else (lengths - start).clamp(min=0)
-        part = inputs[:, :, span].detach().to(state.dtype)
+        part = inputs.narrow(2, start, min(steps, inputs.shape[2] - start)).detach().to(state.dtype)
         rates, state = ops.run(backend, list(network), part, state.detach(), left)
         yield span, rates, state
         del rates  # before the next stretch is allocated
@@ -69,6 +69,6 @@ def closed_loop(
         known = [channel for channel in range(channels) if channel not in feedback]
         inputs[:, :, 1:, known] = future.to(state.dtype)
     weight = torch.nn.functional.pad(weight, (0, state.shape[2] + channels - weight.shape[2]))
-    fed = torch.tensor(feedback, device="cpu").to(state.device)
+    fed = torch.tensor(feedback, device=state.device)
     readout = weight.to(state.dtype), bias.to(state.dtype)
     return ops.forecast(backend, list(network), inputs.detach(), state, *readout, fed)
