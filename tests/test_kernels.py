@@ -151,7 +151,8 @@ heavy = "lightning torchmetrics numba pandas matplotlib scipy torch._dynamo".spl
 print([name for name in heavy if name in sys.modules])
 torch_eirc.EIReservoirLayer(1, 20)(torch.rand(5, 1))
 from torch_eirc.kernels._loops import run_group
-print(len(run_group.stats.cache_hits), len(run_group.stats.cache_misses), "torch._dynamo" in sys.modules)
+stats = run_group.stats
+print(len(stats.cache_hits), len(stats.cache_misses), "torch._dynamo" in sys.modules)
 """
     assert python(script).splitlines() == ["[]", "1 0 False"]
 

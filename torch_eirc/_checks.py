@@ -81,7 +81,7 @@ def as_tensor(name: str, data: Any, device: torch.device) -> Tensor:
         try:
             array = np.asarray(data)
             if isinstance(data, np.ma.MaskedArray):
-                array = data.astype(np.float64).filled(np.nan)
+                array = np.where(np.ma.getmaskarray(data), np.nan, array)
             if array.dtype.kind in "USMmc" or data is None:
                 raise TypeError
             if array.dtype not in (np.float32, np.float64, np.bool_):
@@ -93,7 +93,7 @@ def as_tensor(name: str, data: Any, device: torch.device) -> Tensor:
         if device.type == "mps" and array.dtype == np.float64:
             array = array.astype(np.float32)
         # torch refuses negative strides and warns about read-only memory.
-        data = torch.from_numpy(np.require(array, requirements="CW")).to(device)
+        data = torch.from_numpy(np.require(array, requirements=["C", "W"])).to(device)
     if data.is_complex():
         raise ValueError(f"{name}: expected real numbers, got {data.dtype}; split the parts")
     check_device(name, data, device)

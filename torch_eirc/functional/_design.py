@@ -51,7 +51,7 @@ def design(
     weight, floored, unreachable = _designed(network, mean_input)
     counts = torch.stack([floored.sum(1), unreachable.sum(1)], 1)
     rows = counts.tolist() if has_values(counts) else [[0, 0]] * count
-    reports = [DesignReport(*row, *rest) for row, rest in zip(rows, found, strict=True)]
+    reports = [DesignReport(row[0], row[1], *rest) for row, rest in zip(rows, found, strict=True)]
     return weight.to(like.dtype).to(like.device), reports
 
 
@@ -106,7 +106,7 @@ def _search(
     """Secant steps toward measure(scale) = goal, kept inside a bracket once there is one."""
     low, high = 0.0, math.inf
     previous, scale = (min(at_zero, 0.9 * goal), 0.0), 1.0
-    tried = []
+    tried: list[tuple[float, float]] = []
     while len(tried) < 30 and 1e-4 < scale < 1e6:
         value = measure(scale)
         tried.append((value, scale))

@@ -62,7 +62,8 @@ def measure(features: Tensor, targets: Tensor, weights: Tensor | None = None) ->
         parts = [_sums(x, y, origin.double(), column, weights is not None)]
     total = None
     for weight, *sums in parts:
-        total = merge(total, Statistics(weight.expand(low.shape[:-1]).clone(), *sums, low, high))
+        fields = [weight.expand(low.shape[:-1]).clone(), *sums, low, high]
+        total = merge(total, Statistics(*fields))
     assert total is not None
     return total
 

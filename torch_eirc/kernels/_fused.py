@@ -85,7 +85,8 @@ def backward(
             reservoir.call(
                 backward_group, _rows(outputs[m]), states[m, group], first[group], length[group],
                 _rows(wanted[m]), state_grad[m, group], _rows(inputs_grad[m]),
-                reservoir.zeros(4, reservoir.size * lanes), reservoir.zeros(2, lanes * reservoir.width),
+                reservoir.zeros(4, reservoir.size * lanes),
+                reservoir.zeros(2, lanes * reservoir.width),
             )  # fmt: skip
 
         reservoir.for_groups(on_group, length)

@@ -16,8 +16,8 @@ from ._vector import fma, line_width, load_item, load_line, sigmoid_of_negative,
 
 
 class Neurons(NamedTuple):
-    count: int
-    padded: int  # `count` rounded up to whole lines; the input channels start here
+    size: int
+    padded: int  # `size` rounded up to whole lines; the input channels start here
     steepness: float
     threshold: Array
     leak: Array
@@ -31,7 +31,7 @@ def _fire(neurons: Neurons, x: Array, v: Array, lanes: int) -> None:
             deficit = load_line(threshold, k) - load_line(v, k)
             store(x, k, sigmoid_of_negative(steepness * deficit))
     else:
-        for i in range(neurons.count):
+        for i in range(neurons.size):
             for k in range(i * lanes, (i + 1) * lanes, width):
                 deficit = load_item(threshold, i) - load_line(v, k)
                 store(x, k, sigmoid_of_negative(steepness * deficit))
@@ -164,21 +164,21 @@ def adapt_groups(
     for step in range(steps):
         _advance(matrix, neurons, x, v, lanes, team, inputs, state, first, length, step)
         if lanes == 1:
-            for i in range(neurons.count):
+            for i in range(neurons.size):
                 growth[i] = adaptation_rate * (x[0, i] - target_rate[i])
         else:
             alive = 0
             for b in range(len(state)):
                 live[b] = step < length[b]
                 alive += step < length[b]
-            for i in range(neurons.count):
+            for i in range(neurons.size):
                 line = 0 * load_line(live, 0)
                 for group in range(len(x)):
                     for lane in range(0, lanes, width):
                         rate = load_line(x, group * x.shape[1] + i * lanes + lane)
                         line = fma(load_line(live, group * lanes + lane), rate, line)
                 store(total, i * width, line)
-            for i in range(neurons.count):
+            for i in range(neurons.size):
                 summed = 0.0
                 for lane in range(width):
                     summed += load_item(total, i * width + lane)
@@ -274,7 +274,7 @@ def backward_group(
         _pull_back(neurons, grad[0], back[0], rate, extra, lanes)
         for b in range(len(state)):
             if step == length[b] - 1:
-                for i in range(neurons.count):
+                for i in range(neurons.size):
                     grad[0, i * lanes + b] += state_grad[b, i]
         multiply_together(matrix, grad, back, lanes, team)
         for b in range(len(state)):

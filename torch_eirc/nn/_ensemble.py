@@ -236,7 +236,7 @@ class EIReservoirEnsemble(Versioned):
     def _sequences(
         self, name: str, data: Tensor, width: int, per_member: bool
     ) -> tuple[Tensor, bool]:
-        """Checked data as (M, B, T, width), without copying what is shared; and whether it had B."""
+        """Checked data as (M, B, T, width), a view if shared, and whether it came with B."""
         if per_member and (data.dim() not in (3, 4) or len(data) != len(self)):
             raise ValueError(
                 f"{name}: with per_member=True, expected shape ({len(self)}, [B,] T, {width}), "

@@ -267,7 +267,7 @@ class RidgeReadout(Versioned):
             setattr(self, name, torch.empty_like(buffer))
 
     def _config(self) -> dict[str, Any]:
-        """Plain values from which `_from_config` builds a readout that can load this one's state."""
+        """Plain values from which `_from_config` builds a readout that can load this state."""
         return {
             "in_features": self.in_features,
             "out_features": self.out_features,
@@ -278,7 +278,8 @@ class RidgeReadout(Versioned):
 
     @classmethod
     def _from_config(cls, config: dict[str, Any]) -> Self:
-        return cls(**config | {"dtype": named_dtype(config["dtype"])})
+        options: dict[str, Any] = config | {"dtype": named_dtype(config["dtype"])}
+        return cls(**options)
 
     def extra_repr(self) -> str:
         text = f"{self.in_features}, {self.out_features}, ridge={self.ridge!r}"
