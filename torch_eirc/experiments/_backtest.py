@@ -15,6 +15,8 @@ from ..nn._computer import ReservoirComputer
 from ..nn._feedback import DivergenceWarning
 from ._intervals import Intervals, as_array, forecast_intervals
 
+_PIECE = 10_000  # steps whose rates are held at once
+
 
 @dataclass(frozen=True)
 class Backtest:
@@ -55,6 +57,7 @@ def backtest(
     *,
     season: int | None = None,
     forecasts: int = 200,
+    minimum: float = -math.inf,
 ) -> Backtest:
     """Forecast from points along `series[start:]`, each time from all that came before.
 
@@ -65,6 +68,7 @@ def backtest(
         start: The first step to forecast.
         season: The period for a seasonal naive baseline, which repeats the last such stretch.
         forecasts: The most starts to use.
+        minimum: A floor for the reservoir's forecasts, such as 0 for counts.
     """
     given = as_array("series", series)
     if given.ndim not in (1, 2) or np.isinf(given).any():
@@ -93,7 +97,7 @@ def backtest(
         raise ValueError("series: there are only gaps to score after start; lower it")
 
     predicted = {
-        "reservoir": _forecasts(model, filled, starts, horizon),
+        "reservoir": _forecasts(model, filled, starts, horizon).clip(min=minimum),
         "persistence": filled[starts - 1, None],
     }
     if season is not None:
@@ -122,7 +126,8 @@ def _forecasts(
         with warnings.catch_warnings(action="ignore", category=DivergenceWarning):  # it is scored
             for history in np.split(values, starts)[:-1]:
                 results.append(model.forecast(history, horizon, state).cpu().double().numpy())
-                _, state = model(history, state)
+                for piece in np.split(history, range(_PIECE, len(history), _PIECE)):
+                    _, state = model(piece, state)
     finally:
         model.train(training)
     stacked = np.stack(results)
