@@ -69,6 +69,18 @@ def test_gradients_equal_autograd_through_a_plain_loop(backend, batch, dtype, to
         close(ours, theirs, tolerance)
 
 
+def test_function_transforms_agree_with_backward():
+    layer, inputs, direction = varied_layer(), rand(3, 6, 2).requires_grad_(), rand(3, 6, 2)
+
+    def loss(x):
+        return layer(x)[0].square().sum()
+
+    (expected,) = torch.autograd.grad(loss(inputs), inputs)
+    close(torch.func.vmap(torch.func.grad(loss))(inputs), expected)
+    close(torch.func.jvp(loss, (inputs,), (direction,))[1], (expected * direction).sum())
+    assert torch.autograd.gradcheck(loss, inputs, check_forward_ad=True, fast_mode=True)
+
+
 @pytest.mark.parametrize("name", ["run", "backward", "adapt", "forecast"])
 def test_opcheck(backend, name):
     inputs, state, lengths = rand(1, 3, 4, 2), rand(1, 3, 37), torch.tensor([4, 1, 3])

@@ -185,6 +185,14 @@ def test_tuning_refuses_non_finite_data_and_changes_nothing(backend, bad):
     assert same_state(layer, saved)
 
 
+@pytest.mark.parametrize("name", ["leak", "target_rate", "input_weight", "link_weight"])
+def test_a_buffer_replaced_by_one_of_another_shape_is_refused(name):
+    layer = varied_layer()
+    setattr(layer, name, getattr(layer, name)[:5])
+    with pytest.raises(ValueError, match=name.split("_")[0]):
+        layer.adapt(rand(5, 2), rand(37))
+
+
 def test_a_layer_beyond_memory_is_refused():
     with pytest.raises(MemoryError, match=r"needs [\d,.]+ GB"):
         EIReservoirLayer(1, 10**10)

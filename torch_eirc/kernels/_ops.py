@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from .._checks import check_finite
 from ..functional._network import Network
@@ -45,11 +46,26 @@ def full_precision(device: torch.device) -> Any:
     return torch.autocast(device.type, enabled=False) if under_autocast(device) else nullcontext()
 
 
+def _check_network(network: Network) -> None:
+    """Users may assign to a layer's buffers, and the fused loops do not check bounds."""
+    shape = network.input_weight.shape[:2]
+    for name in ("leak", "threshold", "target_rate"):
+        tensor = getattr(network, name)
+        if tensor.shape != shape:
+            raise ValueError(
+                f"{name}: expected shape ({shape[1]},), got {tuple(tensor.shape[1:])}; "
+                "to set one value for all neurons, use fill_"
+            )
+    if len({tensor.shape for tensor in network[:4]}) > 1:
+        raise ValueError("the link buffers differ in length; use from_weights for other wiring")
+
+
 def _operator(
     name: str, arguments: str, results: str, fake: Callable[..., Any], check: Any = None
 ) -> Any:
     def implementation(backend: str, network: list[Tensor], *tensors: Tensor | None) -> Any:
         device = network[0].device
+        _check_network(Network(*network))
         if check is not None:
             check(*tensors)
         with full_precision(device):
@@ -106,6 +122,18 @@ forecast = _operator(
     "Tensor",
     lambda network, inputs, state, weight, *_: _per_step(inputs, weight.shape[1]),
 )
+
+
+def differentiable_run(
+    backend: str, network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """`run`, except where `torch.func` or forward mode would not see through an operator."""
+    if not torch.compiler.is_compiling() and (
+        torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    ):
+        with full_precision(inputs.device):
+            return _portable.run(network, inputs, state, lengths)
+    return run(backend, list(network), inputs, state, lengths)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:

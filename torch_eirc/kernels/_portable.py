@@ -67,13 +67,13 @@ def run(
 ) -> tuple[Tensor, Tensor]:
     """Rates (M, B, T, N), zero past each length, and each sequence's last state."""
     product, rate = _Product(network), firing_rate(network, state)
-    rates = state.new_empty(*inputs.shape[:3], state.shape[2])
+    rates = []
     for step, now in enumerate(inputs.unbind(2)):
         live = _live(lengths, step)
         state = _where(live, next_potential(network, state, product(rate), now), state)
         rate = firing_rate(network, state)
-        rates.select(2, step).copy_(_where(live, rate, 0.0))
-    return rates, state.contiguous()
+        rates.append(_where(live, rate, 0.0))
+    return torch.stack(rates, 2), state.contiguous()
 
 
 def backward(

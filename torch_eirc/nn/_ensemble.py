@@ -91,7 +91,7 @@ class EIReservoirEnsemble(Versioned):
     ) -> tuple[Tensor, Tensor]:
         """Return all rates, (M, [B,] T, N), and the last states."""
         network, data, state, batched = self._prepare("inputs", inputs, state, per_member, False)
-        rates, state = ops.run(self.backend, list(network), data, state, None)
+        rates, state = ops.differentiable_run(self.backend, network, data, state, None)
         return self._result(rates, batched), self._result(state, batched)
 
     def adapt(self, inputs: Any, state: Tensor | None = None, per_member: bool = False) -> Tensor:

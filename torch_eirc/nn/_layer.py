@@ -208,8 +208,8 @@ class EIReservoirLayer(StoredReservoir):
         network = self._network()
         inputs, state = batch.data.to(network.leak.dtype), self._start(network, batch, state)
         lengths = batch.device_lengths()
-        rates, last = ops.run(
-            self.backend, list(network), inputs.unsqueeze(0), state.unsqueeze(0), lengths
+        rates, last = ops.differentiable_run(
+            self.backend, network, inputs.unsqueeze(0), state.unsqueeze(0), lengths
         )
         if adapting:
             self._apply_rule((inputs, state, lengths), any(self._adaptation_hooks.values()))

@@ -67,11 +67,17 @@ class StoredReservoir(Versioned):
     def _network(self) -> Network:
         """The buffers as a batch of one reservoir, in the precision that the loops use."""
         dtype, device = working_dtype(self.link_weight.dtype), self.link_weight.device
+        if self.input_weight.shape != (self.hidden_size, self.input_size):
+            raise ValueError(
+                f"input_weight: expected shape {(self.hidden_size, self.input_size)}, got "
+                f"{tuple(self.input_weight.shape)}; use from_weights for other sizes"
+            )
         buffers = [getattr(self, name).unsqueeze(0) for name in LINK_BUFFERS + NEURON_BUFFERS]
         steepness = torch.full((1,), self.steepness, dtype=dtype, device=device)
         adaptation_rate = torch.full((1,), self.adaptation_rate, dtype=dtype, device=device)
         network = Network(*buffers, steepness, adaptation_rate)  # type: ignore[call-arg]
-        return network if dtype == self.link_weight.dtype else network.cast(dtype)
+        alike = all(buffer.dtype == dtype for buffer in (self.link_weight, *buffers[4:]))
+        return network if alike else network.cast(dtype)
 
     def _store(self, device: Any, dtype: torch.dtype, **arrays: np.ndarray) -> None:
         with torch.inference_mode(False):
