@@ -8,10 +8,16 @@ from sklearn.linear_model import Ridge
 from torch.nn.utils.rnn import pack_sequence, pad_sequence
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_eirc import EIReservoirLayer, ReservoirComputer, ReservoirModule, RidgeReadout
+from torch_eirc import (
+    ClassifierModule,
+    EIReservoirLayer,
+    ReservoirClassifier,
+    ReservoirComputer,
+    ReservoirModule,
+    RidgeReadout,
+    pool_rates,
+)
 from torch_eirc.nn import _classifier, _stream
-from torch_eirc.nn._classifier import ReservoirClassifier, pool_rates
-from torch_eirc.training._classifier import ClassifierModule
 
 pytestmark = pytest.mark.filterwarnings(QUIET)
 poolings = pytest.mark.parametrize("pooling", ["mean", "last"])

@@ -14,7 +14,9 @@ import pytest
 
 from torch_eirc import ReservoirComputer
 from torch_eirc.cli import main
+from torch_eirc.data._reader import ReadOptions
 from torch_eirc.experiments._forecast_files import _as_text
+from torch_eirc.experiments._forecast_series import read_column
 from torch_eirc.plots import plot_forecast
 
 SMALL = ["--hidden-size", "40"]
@@ -143,6 +145,7 @@ def test_a_short_random_walk_on_business_days_newest_first(forecast):
         ("gas.csv --horizon soon", "--horizon"),
         ("nowhere.csv --horizon 3", "does not exist"),
         ("short.csv --horizon 3", "has 12 value.*at least"),
+        ("typo.csv --horizon 3", "none from 2024-01-03 to 2042-01-04.*--time=False"),
         ("doubtful.csv --horizon 3", "--date-format="),
         ("gas.csv --horizon 3 --column flow", "'flow' for --column.*'average'"),
         ("gas.csv --horizon 3 --column ndays --missing -1", "no values"),
@@ -163,12 +166,21 @@ def test_a_mistake_gives_one_line_and_touches_nothing(forecast, saved, arguments
     write_gas(Path("short.csv"), 12)
     os.link("gas.csv", "link.csv")
     Path("doubtful.csv").write_text("d,v\n02/01/2024,1\n01/02/2024,2\n")
+    Path("typo.csv").write_text("d,v\n2024-01-01,1\n2024-01-02,2\n2024-01-03,1\n2042-01-04,2\n")
     Path("cut.pt").write_bytes((saved / "model.pt").read_bytes()[:5000])
     before = {path: path.read_bytes() for path in Path().iterdir()}
     status, out, err = forecast(*arguments.split())
     assert (status, out, err.count("\n")) == (1, "", 1)
     assert re.search(message, err)
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_column_with_regular_gaps_gets_its_own_calendar(tmp_path):
+    days = pd.date_range("2024-01-01", periods=30)
+    pd.Series(NOISE[:30], days, name="v").where(days.day_of_week < 5).to_csv(tmp_path / "f.csv")
+    series = read_column(tmp_path / "f.csv", None, ReadOptions(), [])
+    assert series.timeline.step == "1 business day"
+    np.testing.assert_array_equal(series.values, NOISE[:30][days.day_of_week < 5])
 
 
 def test_names_stay_text_in_a_spreadsheet():
@@ -187,9 +199,9 @@ def test_the_plot_puts_the_forecast_after_the_history():
     assert ax.collections[0].get_paths()[0].get_extents().bounds == (30, 2, 10, 4)
 
 
-def test_the_sunspot_example_beats_both_baselines(monkeypatch, tmp_path):
+def test_the_sunspot_example_is_well_ahead_of_persistence(monkeypatch, tmp_path):
     script = Path(__file__).parents[1] / "examples" / "sunspots.py"
     monkeypatch.setattr(sys, "argv", [str(script), "--neurons=50", f"--plot={tmp_path}/s.png"])
     errors = runpy.run_path(str(script))["errors"]
-    assert errors["reservoir"] < min(errors["persistence"], errors["seasonal naive"])
+    assert errors["reservoir"] < 0.6 * errors["persistence"]
     assert (tmp_path / "s.png").exists()

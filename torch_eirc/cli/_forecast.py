@@ -108,12 +108,12 @@ def _forecast(options: argparse.Namespace, notes: list[str]) -> Forecast:
     series = read_column(options.file, options.column, reading, notes, usual)
     forecaster = loaded or Forecaster.fit(series, options.hidden_size, options.seed)
     forecast = forecaster.forecast(series, options.horizon, options.level, options.season, notes)
-    if options.save is not None:
-        forecaster.save(options.save)
     if options.out is not None:
         files.write_table(forecast, options.out)
     if options.plot is not None:
         files.write_picture(forecast, options.plot)
+    if options.save is not None:
+        forecaster.save(options.save)
     return forecast
 
 
@@ -135,6 +135,7 @@ def _report(forecast: Forecast, with_rows: bool) -> str:
     series, test, intervals = forecast.series, forecast.backtest, forecast.intervals
     count = len(series.values)
     first, tested, last = format_stamps(series.stamps(0, count)[[0, test.starts[0], -1]])
+    step = "" if series.timeline.step == "1" else f" of {series.timeline.step}"
     scored = (~np.isnan(test.errors["persistence"])).any(1).sum()
     reach = len(intervals.width)
     overall = test.mean_absolute_error()
@@ -148,7 +149,7 @@ def _report(forecast: Forecast, with_rows: bool) -> str:
         table.append([label, *(f"{errors[name]:.4g}" for errors in spans.values())])
 
     lines = [
-        f"{series.name!r}: {count} steps of {series.timeline.step}, from {first} to {last}",
+        f"{series.name!r}: {count} steps{step}, from {first} to {last}",
         "",
         f"Backtest: {scored} forecasts, made from {tested} on",
         *_aligned(table),

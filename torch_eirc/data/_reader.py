@@ -166,6 +166,9 @@ def _read_text(
         wanted = _numeric_columns(table, names, numbers, used, notes)
     else:
         wanted = _positions(columns, names, "columns")
+        wanted = [column for column in wanted if column not in used or numbers.is_numeric(column)]
+        if not wanted:
+            raise ValueError(f"{columns!r} holds the time; name the values with columns=NAME")
     try:
         return pd.DataFrame({names[i]: numbers.read(i, names[i]) for i in wanted}, index=index)
     except ValueError as error:

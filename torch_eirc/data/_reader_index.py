@@ -221,6 +221,14 @@ class IndexReader:
                 ordered = stamps.is_monotonic_increasing or stamps.is_monotonic_decreasing
                 if not stamps.hasnans and (dated or (ordered and (named or width > 6))):
                     return stamps.as_unit("us")
+        if (
+            named
+            and re.fullmatch(r"(?:(?:0\d|1[0-2])\.[12]\d{3}\n)+", text)
+            and _years_recur(cells)
+        ):
+            return parse_dates([cell.replace(".", "/") for cell in cells], None, self._notes)
+        if named and re.fullmatch(r"(?:[12]\d{3}\.(?:0[1-9]|1[0-2])\n)+", text):
+            return parse_dates([cell.replace(".", "-") for cell in cells], None, self._notes)
         if not (named or years or (not name and any(self._table.names))):
             return None
 
@@ -247,6 +255,11 @@ class IndexReader:
         if not chosen and len(np.unique(values)) < len(values) / 2 and not years:
             return None
         return pd.Index(values.astype(np.int64) if whole and max(-low, high) < 2**53 else values)
+
+
+def _years_recur(cells: Sequence[str]) -> bool:
+    """Tell 01.2020, 02.2020 from decimals, whose last four digits would not stay put."""
+    return len({cell[3:] for cell in cells}) < len(cells)
 
 
 def _whole_number(cell: str) -> float:

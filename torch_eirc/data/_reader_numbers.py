@@ -181,7 +181,10 @@ class NumberReader:
         if mark := self._decimal or self._own_mark(numbers):
             return mark, ""
         # Beside 987, both 1.234 and 1,234 could well be thousands.
-        hundreds = any(re.fullmatch(r"\d{3}", number.digits) for number in numbers)
+        hundreds = {number.digits for number in numbers if re.fullmatch(r"\d{3}", number.digits)}
         if mark := self._table_mark():
-            return mark, mark * hundreds
+            return mark, mark if hundreds else ""
+        pointless = not any("." in number.digits for number in numbers)
+        if len(hundreds) >= 3 and pointless and self._separator != ";":
+            return ".", ""  # 987, 850, 640 and 1,200, where commas are not known to be decimal
         return ".", ",." if hundreds or self._separator == ";" else ","

@@ -16,6 +16,7 @@ ONE_COLUMN = "\n"
 
 _COMMENT = re.compile(r'\s*"?(#|%|//|```|~~~)')
 _RULE = re.compile(r"[\s|:+]*[-=_]{3}[-=_\s|:+]+")
+_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _WORD = re.compile(
     rf'"([^"]*)"|((?:(?:\d\d? {_MONTH}|{_MONTH} \d\d?,) \d{{4}}(?!\S))|\d[\d:]+ [AP]M\b|[^ \t]+)'
@@ -67,7 +68,7 @@ def split_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
         line, number = lines[position], position + 1
         position += 1
         comment = _is_comment(line)
-        if _RULE.fullmatch(line):
+        if _RULE.fullmatch(line) or _DECLARATION.fullmatch(line):
             continue
         if separator == WHITESPACE:
             words = _WORD.findall(line if comment else line.partition(" # ")[0])
@@ -113,7 +114,7 @@ def sample_of(items: Sequence, size: int = 100) -> list:
 def choose_separator(lines: Sequence[str], decimal: str | None) -> str:
     """Return the separator that leaves the most digits in cells that are numbers or dates."""
     for line in lines[:3]:
-        if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', line, re.IGNORECASE):
+        if declared := _DECLARATION.fullmatch(line):
             return declared[1]
     content = [line for line in lines if line.strip(' \t,;"') and not _is_comment(line)]
     sample = [line[:2000] for line in sample_of(content, 60)]
@@ -130,11 +131,23 @@ def choose_separator(lines: Sequence[str], decimal: str | None) -> str:
     # Spaces also free the digits inside text, so they must win by a margin.
     spaces = score(WHITESPACE)
     best = max(scores, key=scores.__getitem__)
-    if spaces >= scores[best] * (1 if best == ONE_COLUMN else 1.2) and spaces > 0:
+    margin = 1 if best == ONE_COLUMN else 1.2
+    if spaces > 0 and spaces >= margin * scores[best] and not _splits_names(content, sample, best):
         best = WHITESPACE
     if best in (",", WHITESPACE) and _is_one_column(content, best, decimal):
         return ONE_COLUMN
     return best
+
+
+def _splits_names(lines: list[str], sample: list[str], separator: str) -> bool:
+    """Tell whether an early line parts into as many names as the rows have cells."""
+    widths = Counter(len(row.cells) for row in split_rows(sample, separator))
+    width = max(widths, key=widths.__getitem__, default=1)
+    return width > 1 and any(
+        len(row.cells) == width and set(map(kind_of, row.cells)) == {"text"}
+        for row in split_rows(lines[:20], separator)
+        if not re.search(r"\d,\d", lines[row.line - 1])
+    )
 
 
 def _is_one_column(lines: list[str], separator: str, decimal: str | None) -> bool:

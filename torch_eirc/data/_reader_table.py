@@ -66,7 +66,7 @@ class _Layout:
         """Tell whether a row belongs to the data, even if it holds only gaps."""
         if self.date is not None:
             return len(row.cells) > self.date and kind_of(row.cells[self.date]) == "date"
-        if any(_SUMMARY.fullmatch(cell.rstrip(":")) for cell in row.cells):
+        if _is_summary(row):
             return False
         kinds = set(map(self.kind, self.values(row)))
         if "number" not in kinds and "text" in map(self.kind, row.cells):
@@ -131,8 +131,18 @@ def _uncommented(row: Row) -> list[str]:
     return [first, *row.cells[1:]] if first else row.cells[1:]
 
 
+def _is_summary(row: Row) -> bool:
+    return bool(_SUMMARY.fullmatch(next(filter(None, row.cells)).rstrip(":")))
+
+
 def _is_units(row: Row) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in row.cells)
+
+
+def _repeats(row: Row) -> int:
+    """Count the cells that repeat, as a ticker does below a row of names."""
+    words = [cell for cell in row.cells if kind_of(cell) == "text"]
+    return len(words) - len(set(words))
 
 
 def _find_names(
@@ -164,7 +174,9 @@ def _find_names(
     full = [row for row in plain if layout.is_named_by(names_in(row))]
     if full and plain[-1].line - full[-1].line <= 3:
         chosen = full.pop()
-        while full and chosen.line - full[-1].line == 1 and _is_units(chosen):
+        while full and chosen.line - full[-1].line == 1:
+            if not (_is_units(chosen) or _repeats(chosen) > _repeats(full[-1])):
+                break
             chosen = full.pop()
         stacked = bool(full) and chosen.line - full[-1].line == 1
         for row in plain[plain.index(chosen) :]:
@@ -241,8 +253,8 @@ def _without_footer(rows: list[Row], layout: _Layout, notes: list[str]) -> list[
     while end and not layout.fits(rows[end - 1]):
         end -= 1
     for row in rows[end:]:
-        summary = any(_SUMMARY.fullmatch(cell.rstrip(":")) for cell in row.cells)
-        if not summary and (layout.date is None or re.search(r"\d", "".join(layout.values(row)))):
+        numbers = re.search(r"\d", "".join(layout.values(row)))
+        if layout.date is None or (numbers and not _is_summary(row)):
             text = " ".join(row.cells).strip()[:60]
             notes.append(f"skipped line {row.line} ({text!r}) and what follows it as a footer")
             break

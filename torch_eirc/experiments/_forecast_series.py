@@ -9,7 +9,9 @@ import pandas as pd
 from ..data import _reader_gaps as gaps
 from ..data._reader import ReadOptions, read_frame
 from ..data._reader_index import names_a_time
-from ..data._timeline import Timeline
+from ..data._timeline import Timeline, format_stamps
+
+_LEAST_FILLED = 0.2
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,7 @@ def read_column(
     if known[0]:
         notes.append(f"left out the first {known[0]} row(s), which have no value")
 
-    frame = data.iloc[known[0] : known[-1] + 1].to_frame()
-    timeline = Timeline(frame.index)
+    frame, timeline = _on_grid(data.iloc[known[0] : known[-1] + 1].to_frame())
     notes += gaps.describe_spacing(timeline)
     values = gaps.with_absent_rows(frame, timeline).to_numpy(copy=True)[:, 0]
     if lacking := int(np.isnan(values).sum()):
@@ -70,6 +71,23 @@ def read_column(
     if not timeline.regular:
         notes.append("the rows count as consecutive steps; resample the data for a true calendar")
     return Series(name, values, timeline)
+
+
+def _on_grid(frame: pd.DataFrame) -> tuple[pd.DataFrame, Timeline]:
+    """Find the column's own calendar, which is coarser than the file's if its gaps are regular."""
+    timeline, filled = Timeline(frame.index), frame.dropna()
+    own = Timeline(filled.index)
+    if own.regular and own.positions[-1] < timeline.positions[-1]:
+        frame, timeline = filled, own
+    steps = len(frame) + timeline.absent
+    if len(filled) < _LEAST_FILLED * steps:
+        widest = int(np.argmax(filled.index[1:] - filled.index[:-1]))
+        before, after = format_stamps(filled.index[widest : widest + 2])
+        raise ValueError(
+            f"only {len(filled)} of {steps} steps have a value, and none from {before} to {after}; "
+            "correct a mistyped date, cut the file, or pass time=False"
+        )
+    return frame, timeline
 
 
 def _choose(frame: pd.DataFrame, preferred: str | None, notes: list[str]) -> str:

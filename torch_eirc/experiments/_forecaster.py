@@ -71,6 +71,9 @@ class Forecaster:
     ) -> Forecast:
         """Continue `series`, which need not be the one that was fitted."""
         count, start = len(series.values), self._unseen_start(series, notes)
+        stamps = series.stamps(count, count + horizon)
+        if isinstance(stamps, pd.DatetimeIndex) and not stamps.year.isin(range(1, 9999)).all():
+            raise ValueError(f"{horizon} steps of {series.timeline.step} pass the year 9998")
         if self.column not in (None, series.name):
             notes.append(f"the model was fitted to {self.column!r}, not {series.name!r}")
         if self.step not in (None, series.timeline.step):
@@ -88,6 +91,8 @@ class Forecaster:
             notes.append("the errors grew during the backtest, so the intervals may be too narrow")
 
         values = self.model.forecast(filled, horizon).double().numpy()[:, 0]
+        if (lost := ~(np.abs(values) < 1e300)).any():
+            raise ValueError(f"the forecast overflows at step {lost.argmax() + 1}; shorten it")
         if (values < minimum).any():
             notes.append("the forecast is held at 0, since the series has never been negative")
             values = values.clip(min=minimum)
@@ -97,7 +102,6 @@ class Forecaster:
                 f"the series is too short to give intervals from step {unknown.argmax() + 1} on"
             )
         lower, upper = (values - width).clip(min=minimum), values + width
-        stamps = series.stamps(count, count + horizon)
         return Forecast(series, stamps, values, lower, upper, test, intervals)
 
     def _unseen_start(self, series: Series, notes: list[str]) -> int:

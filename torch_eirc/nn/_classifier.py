@@ -66,7 +66,8 @@ class ReservoirClassifier(nn.Module):
     Example:
         >>> slow = [torch.sin(torch.arange(n) / 5) for n in range(30, 40)]
         >>> fast = [torch.sin(torch.arange(n) / 1) for n in range(30, 40)]
-        >>> layer = EIReservoirLayer(1, 50, input_spread=1.0, seed=0)
+        >>> layer = EIReservoirLayer(1, 50, input_spread=1.0, target_rate=0.3, seed=0)
+        >>> _ = layer.design(0.0)
         >>> model = ReservoirClassifier(layer, RidgeReadout(50, 2, ridge=1e-4))
         >>> model.fit(slow[1:] + fast[1:], [0] * 9 + [1] * 9).predict([slow[0], fast[0]])
         tensor([0, 1])
@@ -124,7 +125,7 @@ class ReservoirClassifier(nn.Module):
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model written by `save` onto the CPU. The file cannot run code."""
 
-        def build(config: dict[str, Any]) -> Self:
+        def build(config: dict[str, Any]) -> Any:
             layer = EIReservoirLayer._from_config(config["layer"])
             return cls(layer, RidgeReadout._from_config(config["readout"]))
 
