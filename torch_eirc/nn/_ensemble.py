@@ -21,7 +21,7 @@ from ._format import Versioned, plain
 from ._layer import EIReservoirLayer, design_arguments
 from ._links import LINK_BUFFERS, NEURON_BUFFERS, check_links, working_dtype
 from ._readout import RidgeReadout, check_gram_fits, checked_ridge
-from ._stream import closed_loop, last_state, stretch_steps, stretches
+from ._stream import STRETCH_BYTES, closed_loop, last_state, stretch_steps, stretches
 
 _STACKED = (*LINK_BUFFERS, *NEURON_BUFFERS, "excitatory")
 _SETTINGS = ("steepness", "adaptation_rate", "dale")
@@ -289,10 +289,13 @@ class EIReservoirEnsemble(Versioned):
 
     def _budget(self) -> int:
         """Bytes of rates, or of Gram matrices, to hold at once."""
-        return 2**27 if self.link_weight.device.type == "cpu" else 2**30
+        on_cpu = self.link_weight.device.type == "cpu"
+        return STRETCH_BYTES * torch.get_num_threads() if on_cpu else 2**30
 
     def _groups(self, bytes_each: int) -> list[slice]:
-        count = max(1, self._budget() // bytes_each)
+        count, threads = max(1, self._budget() // bytes_each), torch.get_num_threads()
+        if count > threads:  # a member left over would keep one thread busy and the rest idle
+            count -= count % threads
         return [slice(start, min(start + count, len(self))) for start in range(0, len(self), count)]
 
     def _plan(self, inputs: Tensor) -> Iterator[tuple[slice, int]]:

@@ -292,7 +292,6 @@ def added(
     targets: Tensor,
     mask: Tensor | None,
     forgetting: float = 1.0,
-    consume: bool = False,
 ) -> Statistics | None:
     """`statistics` with checked samples (..., T, N) added, a block at a time."""
     weights = mask
