@@ -8,16 +8,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_tensor, check_finite, number_in, whole_number
-from ..functional._dynamics import firing_rate
+from .._checks import as_tensor, check_finite, holds, number_in, whole_number
 from ..functional._statistics import Statistics
 from ._batch import Batch, as_batch, matching_batch, matching_mask
 from ._feedback import feedback_channels, known_future, warn_if_diverged
+from ._forecast import Forecast, readout_features
 from ._layer import EIReservoirLayer
 from ._readout import RidgeReadout, added
 from ._scaling import AutoFitReport, Scaling
 from ._storage import load_model, save_model
-from ._stream import closed_loop, last_state, stretch_steps, stretches
+from ._stream import last_state, stretch_steps, stretches
 
 
 class ReservoirComputer(nn.Module):
@@ -69,7 +69,7 @@ class ReservoirComputer(nn.Module):
         batch = self._batch("inputs", inputs)
         drive, state = self._drive(batch, state)
         rates, state = self.layer._run(drive, state)
-        values = self.readout(self._features(rates, drive.data))
+        values = self.readout(readout_features(self.readout, rates, drive.data))
         return batch.restore(self._outputs(values, batch)), self._state(state, batch)
 
     def fit(self, inputs: Any, targets: Any, washout: int = 0, mask: Any = None) -> Self:
@@ -131,7 +131,7 @@ class ReservoirComputer(nn.Module):
             self.readout._statistics, inputs, targets, washout, mask, state, forgetting,
             outputs if self.readout.fitted else None,
         )  # fmt: skip
-        solvable = statistics is not None and bool(statistics.weight > 0)
+        solvable = statistics is not None and holds(statistics.weight > 0)
         solution = self.readout._solution(statistics) if solvable else None
         if adapt:
             drive, potential = self._drive(batch, state)
@@ -152,7 +152,8 @@ class ReservoirComputer(nn.Module):
         """Continue `history` by feeding each output back as the next input. No gradients.
 
         The readout must have been fitted to predict the next step. A forecast that leaves the
-        range of the data far behind gets a `DivergenceWarning`.
+        range of the data far behind gets a `DivergenceWarning`; a model from `auto_fit` then
+        holds the rest of it within that range.
 
         Args:
             history: The sequences so far.
@@ -177,75 +178,14 @@ class ReservoirComputer(nn.Module):
         start = layer._start(network, drive, state).unsqueeze(0)
         steps = stretch_steps(len(batch.data), layer.hidden_size)
         start = last_state(layer.backend, network, inputs, start, lengths, steps)
+        forecast = Forecast(layer, readout, start, drive, horizon, fed)
         if self._scaling is None:
-            values = outputs = self._loop(start, drive, horizon, fed, future)
-            seen, columns = batch, fed
+            outputs = forecast.fused(future)
+            warn_if_diverged(outputs, batch, fed, readout._statistics)
         else:
-            values, outputs, seen = self._scaled_loop(start, batch, drive, horizon, fed, future)
-            columns = list(range(len(fed)))
-        warn_if_diverged(values, seen, columns, readout._statistics)
+            outputs = forecast.scaled(self._scaling, batch, future)
         plain = Batch(outputs, batched=batch.batched, batch_first=batch.batch_first)
         return plain.restore(outputs.to(self._answer_dtype(batch)))
-
-    def _loop(
-        self,
-        start: Tensor,
-        drive: Batch,
-        horizon: int,
-        fed: list[int],
-        future: Tensor | None,
-        affine: tuple[Tensor, Tensor] | None = None,
-    ) -> Tensor:
-        """The fed channels' drive (B, horizon, O): the readout's values, mapped by `affine`."""
-        weight, bias = self.readout.weight, self.readout.bias
-        bias = weight.new_zeros(len(weight)) if bias is None else bias
-        if affine is not None:
-            weight, bias = affine[0].unsqueeze(1) * weight, affine[0] * bias + affine[1]
-        return closed_loop(
-            self.layer.backend, self.layer._network(), start, drive.last_step().unsqueeze(0),
-            weight.unsqueeze(0), bias.unsqueeze(0), horizon, fed,
-            None if future is None else future.unsqueeze(0),
-        ).squeeze(0)  # fmt: skip
-
-    @torch.no_grad()
-    def _scaled_loop(
-        self,
-        start: Tensor,
-        history: Batch,
-        drive: Batch,
-        horizon: int,
-        fed: list[int],
-        future: Tensor | None,
-    ) -> tuple[Tensor, Tensor, Batch]:
-        """The forecast as readout values and as raw outputs, and the history as readout values."""
-        scaling, layer = self._scaling, self.layer
-        assert scaling is not None
-        known = [channel for channel in range(layer.input_size) if channel not in fed]
-        inputs = history.last_step().double().unsqueeze(1).repeat(1, horizon, 1)
-        if future is not None:
-            inputs[:, 1:, known] = future.double()
-
-        if (affine := scaling.loop(fed)) is not None:
-            future = None if future is None else scaling.drive(inputs, None)[:, 1:, known]
-            factor, offset = affine
-            values = (self._loop(start, drive, horizon, fed, future, affine) - offset) / factor
-            outputs = values * scaling.output_scale + scaling.output_mean
-            levels = inputs[:, :1, fed] + outputs.cumsum(1)
-            seen = replace(drive, data=(drive.data[..., fed] - offset) / factor)
-            return values, torch.where(scaling.differenced[fed], levels, outputs), seen
-
-        # The next drive depends on the level too, which the fused loop does not track.
-        network, step = layer._network(), drive.last_step().unsqueeze(1)
-        rates, pieces = firing_rate(network, start).transpose(0, 1), []
-        for k in range(horizon):
-            pieces.append(self.readout(self._features(rates, step)))
-            if k + 1 < horizon:
-                inputs[:, k + 1, fed] = scaling.outputs(pieces[-1][:, 0], inputs[:, k])
-                step = scaling.drive(inputs[:, k + 1 : k + 2], inputs[:, k])
-                start = last_state(layer.backend, network, step.unsqueeze(0), start, None, 1)
-                rates = firing_rate(network, start).transpose(0, 1)
-        values = torch.cat(pieces, 1)
-        return values, scaling.outputs(values, inputs), Batch(torch.zeros_like(values[:, :1]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file, atomically."""
@@ -287,7 +227,7 @@ class ReservoirComputer(nn.Module):
         previous, size = None, self.layer.hidden_size
         if self._scaling.remembers and state is not None:
             state = as_tensor("state", state, inputs.data.device)
-            shape = len(inputs.data), size + self.layer.input_size
+            shape = inputs.data.shape[0], size + self.layer.input_size
             expected = shape if inputs.batched else shape[1:]
             if tuple(state.shape) != expected:
                 raise ValueError(
@@ -315,11 +255,6 @@ class ReservoirComputer(nn.Module):
     def _batch(self, name: str, data: Any) -> Batch:
         layer = self.layer
         return as_batch(name, data, layer.input_size, layer.link_weight.device, layer.batch_first)
-
-    def _features(self, rates: Tensor, inputs: Tensor) -> Tensor:
-        if self.readout.in_features == self.layer.hidden_size:
-            return rates
-        return torch.cat([rates, inputs.to(rates.dtype)], -1)
 
     def _measure(
         self,
@@ -352,7 +287,9 @@ class ReservoirComputer(nn.Module):
             layer.backend, network, batch.data.unsqueeze(0), state, batch.device_lengths(), steps
         ):
             state = after
-            features = self._features(rates.squeeze(0), batch.data[:, span].detach())
+            features = readout_features(
+                self.readout, rates.squeeze(0), batch.data[:, span].detach()
+            )
             if outputs is not None:
                 outputs[:, span] = self.readout(features)
             skip = max(washout - span.start, 0)

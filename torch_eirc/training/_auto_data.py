@@ -147,9 +147,9 @@ def drift(rows: Rows) -> Tensor:
 class View:
     """The rows standardised, with the `differenced` channels as changes."""
 
-    def __init__(self, rows: Rows, differenced: Tensor, whole: Rows) -> None:
+    def __init__(self, rows: Rows, differenced: Tensor, whole: Rows, drifts: bool) -> None:
         """The scales come from `whole`, of which `rows` may be a part."""
-        self.rows, self.differenced = rows, differenced
+        self.rows, self.differenced, self.drifts = rows, differenced, drifts
         x, y = whole.inputs, whole.targets[whole.usable]
         later = whole.steps() > 0 if differenced.any() else torch.ones(len(x), dtype=torch.bool)
         changes = torch.where(differenced, x - x.roll(1, 0), x)[later]
@@ -187,7 +187,13 @@ def _carry(inputs: Tensor, targets: Tensor, differenced: Tensor, closed_loop: bo
     if differenced.any():
         levels = inputs[:, differenced]
         mean, spread, _ = moments(levels, levels)
+        # Only slow changes should count: a season or noise would bias the slope of a trend.
+        window = max(len(levels) // 8, 1)
+        x, y = (
+            torch.nn.functional.avg_pool1d(part.T, window, max(window // 8, 1)).T
+            for part in ((levels - mean) / spread, targets - moments(targets, targets)[0])
+        )
         # Trends are nearly collinear, and the little that tells them apart does not extrapolate.
-        inverse = torch.linalg.pinv((levels - mean) / spread, rtol=0.01)
-        carry[:, differenced] = (inverse @ (targets - moments(targets, targets)[0])).T / spread
+        inverse = torch.linalg.pinv(x - x.mean(0), atol=0.03 * len(x) ** 0.5)
+        carry[:, differenced] = (inverse @ y).T / spread
     return carry

@@ -54,13 +54,11 @@ def auto_fit(
     """
     size = whole_number("hidden_size", hidden_size, 2)
     check_gram_fits(size, torch.device("cpu"))
-    if seed is not None:
-        seed = whole_number("seed", seed, 0)
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+    if seed is None:
+        seed = int(torch.randint(2**62, (), device="cpu"))
+    with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
         rows = read_rows(inputs, targets, mask)
-        if seed is None:
-            seed = int(torch.randint(2**62, (), device="cpu"))
-        model = _assemble(rows, *search(rows, size, seed))
+        model = _assemble(rows, *search(rows, size, whole_number("seed", seed, 0)))
         return model.to(precise_device(device_of(inputs)))
 
 
@@ -86,6 +84,7 @@ def _assemble(rows: Rows, trial: Trial, candidates: int) -> ReservoirComputer:
     if view.rows is not rows and trial.ridge > _GRAM_PRECISION * readout._statistics.gram.trace():
         readout.solve()  # the search saw only part of the data
     else:
+        trial.weight[:, layer.hidden_size :][:, view.constant.numpy()] = 0  # not just nearly
         solution = trial.weight, trial.bias, trial.ridge
         readout._set_solution(
             Solution(*(torch.tensor(part, dtype=torch.float64).contiguous() for part in solution))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..functional._dynamics import firing_rate, next_potential, target_potential
@@ -13,7 +14,7 @@ from ._auto_ridge import Array
 TINY = 1e-24  # smaller squared errors are rounding, and count as equal
 LONG_RUNS = 8
 # Squared errors, in variances of the readout's targets.
-ACCURATE, VALID = 0.01, 0.16
+ACCURATE, VALID, LOST = 0.01, 0.16, 10.0
 
 
 class Loop:
@@ -35,8 +36,6 @@ class Loop:
 
     def _forecasts(self, features: Array, weight: Array, bias: Array, horizon: int) -> Array:
         """(B, horizon, O), where each forecast has its own readout. The fused loop has only one."""
-        from scipy.sparse import csr_array
-
         layer, size = self.layer, self.layer.hidden_size
         links = layer.link_target.numpy(), layer.link_source.numpy()
         matrix = csr_array((layer.link_weight.numpy(), links), (size, size))
@@ -70,7 +69,7 @@ class Loop:
         accurate = np.median(np.square(errors).mean(3).max(2), 1) < ACCURATE
 
         errors = np.where(view.differenced.numpy(), errors.cumsum(2), errors)
-        squares = np.square(errors * view.error_scale.numpy()).mean(3) * used
+        squares = np.square(errors * view.error_scale.numpy()).mean(3).clip(max=LOST) * used
         counts = used.sum(0)
         curve = np.log(squares.sum(1) / np.maximum(counts, 1) + TINY)
         return np.average(curve, 1, (counts > 0) / np.sqrt(1 + np.arange(horizon))), accurate

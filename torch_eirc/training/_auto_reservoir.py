@@ -1,5 +1,6 @@
 """The family of reservoirs that `auto_fit` chooses from. All of them obey Dale's law."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -40,6 +41,20 @@ def build_layer(settings: Settings, constant: Tensor, size: int, seed: int) -> E
 
     The draws depend on the seed alone, so that candidates differ only in their settings.
     """
+    if settings.wiring == "random":
+        drawn = _drawn_radius(settings.target_spread, size, seed)
+        settings = settings._replace(radius=settings.radius / drawn)
+    return _draw(settings, constant, size, seed)
+
+
+@functools.lru_cache(16)
+def _drawn_radius(target_spread: float, size: int, seed: int) -> float:
+    """The radius that a nominal 1 gives. Design scales with the weights, so once is enough."""
+    settings = Settings("random", 1.0, 0.0, 1.0, target_spread)
+    return max(_draw(settings, torch.tensor([False]), size, seed).spectral_radius(), 0.5)
+
+
+def _draw(settings: Settings, constant: Tensor, size: int, seed: int) -> EIReservoirLayer:
     generator = np.random.default_rng(seed)
     excitatory = np.arange(size) < min(max(round(EXCITATORY_FRACTION * size), 1), size - 1)
     log_odds = settings.target_spread * generator.uniform(-1, 1, size)
@@ -48,7 +63,7 @@ def build_layer(settings: Settings, constant: Tensor, size: int, seed: int) -> E
     pace = pace.clip(max=1) if settings.leak else np.ones(size)
 
     # Entries of the Jacobian at the target rates. By the circular law, rows of unit norm give a
-    # spectral radius near 1, so no eigenvalue has to be computed.
+    # spectral radius near 1, and a ring of unit links gives exactly 1.
     source, entry = _balanced_links(generator, excitatory)
     ring = settings.wiring == "ring"
     order = generator.permutation(size)

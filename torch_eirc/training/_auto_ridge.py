@@ -2,12 +2,16 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgeqrt
+
+from .._threads import _blas
+
+_blas.cache_clear()  # SciPy has a BLAS of its own, which the thread limit must cover too
 
 Array = NDArray[np.float64]
 
 # Rates are rounded at 1e-16. A smaller penalty per sample would let the readout amplify that.
 SMALLEST_RIDGE = 1e-24
-_CHUNK = 2000
 
 
 class RidgePath:
@@ -20,11 +24,12 @@ class RidgePath:
     def __init__(self, features: Array, targets: Array) -> None:
         self.count, size = features.shape
         self.feature_mean, self.target_mean = features.mean(0), targets.mean(0)
-        factor = np.empty((0, size + targets.shape[1]))
-        for start in range(0, self.count, _CHUNK):  # chunks stay in the cache
-            rows = slice(start, start + _CHUNK)
-            centred = [features[rows] - self.feature_mean, targets[rows] - self.target_mean]
-            factor = np.linalg.qr(np.block([[factor], centred]), "r")
+        centred = np.empty((self.count, size + targets.shape[1]), order="F")
+        np.subtract(features, self.feature_mean, out=centred[:, :size])
+        np.subtract(targets, self.target_mean, out=centred[:, size:])
+        # This routine works in blocks throughout, and is a third faster than `numpy.linalg.qr`.
+        factor = dgeqrt(min(32, *centred.shape), centred, overwrite_a=True)[0]
+        factor = np.triu(factor[: centred.shape[1]])
         left, self.singular, right = np.linalg.svd(factor[:size, :size], full_matrices=False)
         self.basis, self.values = right.T, self.singular**2
         self.projected = left.T @ factor[:size, size:]
@@ -40,6 +45,10 @@ class RidgePath:
         # Each degree of freedom counts 1.4 times, the usual guard against too small a penalty.
         left = 1 - 1.4 * (1 + (1 - shrunk).sum(1)) / self.count
         return float(ridges[left > 0][np.argmin(residual[left > 0] / left[left > 0] ** 2)])
+
+    def freedom(self, ridge: float) -> float:
+        """The fit's degrees of freedom."""
+        return float((self.values / (self.values + ridge)).sum())
 
     def _coordinates(self, ridge: float) -> Array:
         return self.projected * (self.singular / (self.values + ridge))[:, None]
@@ -61,12 +70,15 @@ class HeldOut:
         used: NDArray[np.bool_],
         least: float,
     ) -> None:
-        """Blocks are (B, M, ...). `used` marks the fitted rows; no ridge will be below `least`."""
+        """`features` (B, M, N) are overwritten. `used` marks the fitted rows among them, and no
+        ridge will be below `least`."""
         self.path, self.used = path, used[..., None]
         # Directions that the penalty all but removes change nothing, and are most of the cost.
-        self.rank = max(int((path.values > 1e-4 * least).sum()), 1)
-        centred = ((features - path.feature_mean) * self.used).reshape(used.size, -1)
-        self.scores = (centred @ path.basis[:, : self.rank]).reshape(*used.shape, -1)
+        self.rank = max(int((path.values > 1e-3 * least).sum()), 1)
+        features -= path.feature_mean
+        features[~used] = 0
+        scores = features.reshape(used.size, -1) @ path.basis[:, : self.rank]
+        self.scores = scores.reshape(*used.shape, -1)
         self.targets = (targets - path.target_mean) * self.used
         self.free = np.eye(used.shape[1]) - self.used * self.used.mT / path.count
 

@@ -1,13 +1,15 @@
 """Which candidates `auto_fit` compares: a fixed few, then a short walk from the best."""
 
+import torch
+
+from .._threads import blas_threads, for_each
 from ._auto_data import Rows, View, drift
 from ._auto_reservoir import Settings
 from ._auto_trial import Trial, run_trial
 
 PILOT_SIZE = 200
 MOVES = 8
-FINALISTS = 2
-SEARCH_ROWS = 12_000
+PILOT_ROWS, FINAL_ROWS = 6_000, 20_000
 SOME_DRIFT, STRONG_DRIFT = 0.15, 0.5
 
 STARTS = (
@@ -21,7 +23,7 @@ STARTS = (
 LADDERS = {
     "input_gain": (0.0003, 0.002, 0.01, 0.03, 0.1, 0.3, 0.8, 1.6, 3.2),
     "leak": (0.0, 0.3, 0.6, 0.8, 0.93),
-    "radius": (0.03, 0.1, 0.3, 0.6, 0.8, 0.9, 0.96, 0.99, 0.997),
+    "radius": (0.03, 0.1, 0.3, 0.6, 0.8, 0.9, 0.96, 0.99),
     "target_spread": (0.1, 1.0, 2.0),
 }
 
@@ -32,45 +34,69 @@ def _neighbour(settings: Settings, name: str, direction: int) -> Settings:
     return Settings(**settings._asdict() | {name: ladder[rung]})
 
 
-def search(whole: Rows, size: int, seed: int) -> tuple[Trial, int]:
-    """The best trial at full size, and how many candidates were compared.
+def _loss(trial: Trial) -> float:
+    # Held-out blocks lie among fitted ones, so they flatter a model of a level that moves on.
+    flattered = trial.view.drifts and not trial.view.differenced.any()
+    return trial.loss + flattered * (1.0 if trial.horizon else 0.3)
 
-    Small pilot reservoirs rank the settings, at a fraction of the cost.
-    """
-    rows, share = whole.recent(max(SEARCH_ROWS, 8 * size)), drift(whole)
-    drifts = bool(share.max() > STRONG_DRIFT) and max(whole.lengths) > 1
-    views = [View(rows, share.new_zeros(len(share)).bool(), whole)]
-    if share.max() > SOME_DRIFT and max(whole.lengths) > 1:
-        changes = View(rows, share > SOME_DRIFT, whole)
-        views.insert(0 if drifts else 1, changes)
 
-    def loss(trial: Trial) -> float:
-        # Held-out blocks lie among fitted ones, so they flatter a model of a level that moves on.
-        flattered = drifts and not trial.view.differenced.any()
-        return trial.loss + flattered * (1.0 if rows.closed_loop else 0.3)
+def _run_all(jobs: list[tuple[View, Settings]], size: int, seed: int, final: bool) -> list[Trial]:
+    trials: dict[int, Trial] = {}
+    for_each(lambda k: trials.update({k: run_trial(*jobs[k], size, seed, final)}), range(len(jobs)))
+    return [trials[k] for k in range(len(jobs))]
 
-    pilots: dict[tuple[View, Settings], Trial] = {}
+
+def _views(whole: Rows) -> list[View]:
+    """The ways to present the data to a pilot, the likelier first."""
+    rows, share = whole.recent(PILOT_ROWS), drift(whole) * (max(whole.lengths) > 1)
+    drifts = bool(share.max() > STRONG_DRIFT)
+    views = [View(rows, torch.zeros_like(share, dtype=torch.bool), whole, drifts)]
+    if share.max() > SOME_DRIFT:
+        views.insert(0 if drifts else 1, View(rows, share > SOME_DRIFT, whole, drifts))
+    return views
+
+
+def _pilots(views: list[View], size: int, seed: int) -> list[Trial]:
+    """Try the starts, then step one setting at a time for as long as that helps. Best first."""
+    starts = [(views[0], settings) for settings in STARTS]
+    tried = dict(zip(starts, _run_all(starts, size, seed, False), strict=True))
 
     def pilot(view: View, settings: Settings) -> Trial:
-        if (view, settings) not in pilots:
-            pilots[view, settings] = run_trial(view, settings, min(size, PILOT_SIZE), seed, False)
-        return pilots[view, settings]
+        if (view, settings) not in tried:
+            tried[view, settings] = run_trial(view, settings, size, seed, False)
+        return tried[view, settings]
 
-    best = min((pilot(views[0], settings) for settings in STARTS), key=loss)
-    budget = len(pilots) + MOVES
+    best = min(tried.values(), key=_loss)
     for view in views[1:]:
-        best = min(best, pilot(view, STARTS[0]), pilot(view, best.settings), key=loss)
+        best = min(best, pilot(view, STARTS[0]), pilot(view, best.settings), key=_loss)
     for name in 2 * list(LADDERS):
         for direction in (-1, 1):
             start = best
-            while len(pilots) < budget:
+            while len(tried) < len(STARTS) + MOVES:
                 trial = pilot(best.view, _neighbour(best.settings, name, direction))
-                if loss(trial) >= loss(best):
+                if _loss(trial) >= _loss(best):
                     break
                 best = trial
             if best is not start:
                 break
+    return sorted(tried.values(), key=_loss)
 
-    ranked = sorted(pilots.values(), key=loss)[:FINALISTS]
-    finals = [run_trial(trial.view, trial.settings, size, seed, True) for trial in ranked]
-    return min(finals, key=loss), len(pilots)
+
+def search(whole: Rows, size: int, seed: int) -> tuple[Trial, int]:
+    """The best trial at full size, and how many candidates were compared.
+
+    Small pilot reservoirs rank the settings at a fraction of the cost, and two go on to full size.
+    """
+    with blas_threads(1):  # whole trials run in parallel, which suits matrices this small
+        ranked = _pilots(_views(whole), min(size, PILOT_SIZE), seed)
+        finalists = [(trial.view, trial.settings) for trial in ranked[:2]]
+        roomier = _neighbour(ranked[0].settings, "radius", 1)
+        if (
+            size > PILOT_SIZE
+            and ranked[0].freedom > 0.8 * PILOT_SIZE
+            and roomier != ranked[0].settings
+        ):
+            finalists[1:] = [(ranked[0].view, roomier)]  # more neurons can hold a longer memory
+        rows = whole.recent(max(FINAL_ROWS, 8 * size))
+        jobs = [(View(rows, v.differenced, whole, v.drifts), settings) for v, settings in finalists]
+        return min(_run_all(jobs, size, seed, True), key=_loss), len(ranked)

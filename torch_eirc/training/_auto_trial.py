@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from .._threads import blas_threads, thread_count
 from ..nn._layer import EIReservoirLayer
 from ._auto_data import Rows, View
 from ._auto_loop import TINY, Loop
@@ -18,6 +17,8 @@ MOST_BLOCKS = 200
 MOST_JUDGED_OUTPUTS = 32
 LONG_STEPS = 1000
 VALID_REWARD = 10.0
+WEIGHT_PENALTY = 0.005
+FREEDOM_PENALTY = 0.7
 ESCAPE_PENALTY = 3.0
 
 
@@ -28,12 +29,13 @@ class Trial:
     settings: Settings
     view: View
     layer: EIReservoirLayer
+    horizon: int
     weight: Array
     bias: Array
     ridge: float
     loss: float
     step_error: float
-    horizon: int
+    freedom: float
 
 
 def _blocks(rows: Rows) -> np.ndarray:
@@ -41,7 +43,8 @@ def _blocks(rows: Rows) -> np.ndarray:
     usable = rows.usable.numpy()
     typical = int(np.median(np.repeat(rows.lengths, rows.lengths)[usable])) - rows.washout
     length = max(min(LONGEST_BLOCK, usable.sum() // 8, typical, rows.room().max()), 1)
-    count = min(usable.sum() // length, MOST_FORECASTS if rows.closed_loop else MOST_BLOCKS)
+    # A block gives one forecast, so short series need blocks that overlap.
+    count = MOST_FORECASTS if rows.closed_loop else min(usable.sum() // length, MOST_BLOCKS)
     return rows.runs(count, length)
 
 
@@ -64,31 +67,44 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
         judged = varying[:: -(-len(varying) // MOST_JUDGED_OUTPUTS)]
         values, scale = values[:, judged], scale[judged]
 
+    path = RidgePath(features[usable], values[usable])
     # The guess suits independent one-step errors. Correlated ones and forecasts want more.
-    steps = np.array((-1, 0, 0.5, 1, 2, 3, 5) if final else (0, 1, 2.5))
-    with blas_threads(thread_count()):
-        path = RidgePath(features[usable], values[usable])
-        guess = path.first_guess()
-        if rows.closed_loop:  # the more exact the fit, the further off the stable ridge can be
-            steps *= max(1, np.log10(path.values.sum() / guess + 1) / 7)
-        ridges = np.maximum(guess * 10**steps, path.floor)
-        held = HeldOut(path, features[blocks], values[blocks], usable[blocks], ridges[0])
-        step_errors, readouts = np.empty(len(ridges)), []
-        for k, ridge in enumerate(ridges):
-            errors = held.errors(ridge)
-            step_errors[k] = np.square(errors * scale)[usable[blocks]].mean()
-            if rows.closed_loop:
-                readouts.append(held.solutions(ridge, errors))
+    guess, steps = path.first_guess(), np.array((-1, 0, 1, 2, 3.5) if final else (0, 1, 2.5))
+    if rows.closed_loop:  # the more exact the fit, the further off the stable ridge can be
+        steps *= max(1, np.log10(path.values.sum() / guess + 1) / 7)
+    ridges = np.maximum(guess * 10**steps, path.floor)
+    held = HeldOut(path, features[blocks], values[blocks], usable[blocks], ridges[0])
 
-    losses = np.log(step_errors + TINY)
-    if rows.closed_loop:
-        loop = Loop(layer, view, amplitude, features)
-        losses, accurate = loop.held_out(blocks, readouts)
-        losses = _with_long_runs(loop, losses, accurate, [path.solution(r) for r in ridges], final)
-    k = int(losses.argmin())
-    horizon = blocks.shape[1] if rows.closed_loop else 0
-    scores = float(ridges[k]), float(losses[k]), float(step_errors[k])
-    return Trial(settings, view, layer, *path.solution(ridges[k]), *scores, horizon)
+    def judge(ridges: Array) -> list[Trial]:
+        solutions = [path.solution(ridge) for ridge in ridges]
+        errors = [held.errors(ridge) for ridge in ridges]
+        one_step = np.array([np.square(part * scale)[usable[blocks]].mean() for part in errors])
+        # Large weights that cancel on the inputs seen so far validate well, and then fail at the
+        # next record high. Among near ties, this picks the small ones.
+        norms = np.array([np.square(weight).sum(1).mean() for weight, _ in solutions])
+        losses = WEIGHT_PENALTY * np.log1p(norms * amplitude**2)
+        # The best of many noisy scores is too hopeful, the more so the freer the fit.
+        freedom = np.array([path.freedom(ridge) for ridge in ridges])
+        losses += FREEDOM_PENALTY * freedom / path.count
+        if rows.closed_loop:
+            loop = Loop(layer, view, amplitude, features)
+            forecasts, accurate = loop.held_out(blocks, list(map(held.solutions, ridges, errors)))
+            # Against the variance of a drifting level, any forecast would pass for accurate.
+            accurate &= not view.drifts
+            losses = _with_long_runs(loop, losses + forecasts, accurate, solutions, final)
+        else:
+            losses += np.log(one_step + TINY)
+        horizon = blocks.shape[1] * rows.closed_loop
+        scores = np.column_stack([ridges, losses, one_step, freedom]).tolist()
+        return [
+            Trial(settings, view, layer, horizon, *solution, *row)
+            for solution, row in zip(solutions, scores, strict=True)
+        ]
+
+    trials = judge(ridges)
+    if final and min(trials, key=lambda trial: trial.loss) is trials[-1]:
+        trials += judge(ridges[-1] * 10 ** np.array([1, 2, 3.5, 5]))
+    return min(trials, key=lambda trial: trial.loss)
 
 
 def _with_long_runs(
