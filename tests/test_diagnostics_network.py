@@ -97,6 +97,17 @@ def test_health_names_the_fault_of_a_designed_reservoir(options, problem):
     assert problem in " ".join(diagnostics.check_health(layer, centred).advice)
 
 
+@pytest.mark.parametrize(("self_excitation", "bistable"), [(0.6, True), (0.3, False)])
+def test_health_finds_a_second_attractor(self_excitation, bistable):
+    # At rate 0.5 the slope is 2.5, so a self-link above 0.4 splits the fixed point in two.
+    weight = self_excitation * torch.eye(2, dtype=torch.float64)
+    layer = EIReservoirLayer.from_weights(
+        weight, torch.full((2, 1), 0.02), threshold=self_excitation / 2
+    )
+    advice = diagnostics.check_health(layer, INPUTS - 0.5).advice
+    assert ("different states" in " ".join(advice)) == bistable
+
+
 def test_a_good_reservoir_is_healthy_and_is_not_adapted_by_the_check():
     layer = reservoir(300)
     layer.design(INPUTS.mean(0), spectral_radius=0.9)

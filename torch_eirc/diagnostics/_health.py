@@ -24,7 +24,7 @@ from ._rates import (
 if TYPE_CHECKING:
     from ..nn._layer import EIReservoirLayer
 
-# Rules of thumb, placed so that the paper's tuned reservoirs pass and its untuned ones do not.
+# Rules of thumb, which the paper's designed reservoirs typically pass.
 _MOST_EXTREME = 0.05
 _MOST_TARGET_ERROR = 0.1
 _FASTEST_FORGETTING = -1.0
@@ -102,8 +102,22 @@ def check_health(
     )
     swing = (rates.amax(0) - rates.amin(0)).max().item() / torch.finfo(rates.dtype).eps
     clipped = ((rates < SILENT_BELOW) | (rates > SATURATED_ABOVE)).double().mean().item()
-    problems = _advise(report, responds=swing > 100, clipped=clipped)
-    return dataclasses.replace(report, advice=tuple(problems))
+    advice = list(_advise(report, responds=swing > 100, clipped=clipped))
+    # Runs that have had time to converge and have not must be on different attractors.
+    if report.lyapunov_exponent * len(whole) < -20 and _depends_on_start(layer, inputs, whole[-1]):
+        advice.append(
+            "The reservoir settles into different states depending on where the input starts, so "
+            "a readout can fail on a new sequence: call "
+            "layer.design(inputs.mean(0), spectral_radius=0.9), or carry the state over."
+        )
+    return dataclasses.replace(report, advice=tuple(advice))
+
+
+def _depends_on_start(layer: EIReservoirLayer, inputs: Tensor | np.ndarray, last: Tensor) -> bool:
+    """Whether runs that start at other points in the first quarter end at other rates."""
+    starts = {1 + k * len(inputs) // 32 for k in range(8)}
+    ends = (record(layer, inputs[start:], 0)[-1] for start in starts if start < len(inputs) - 1)
+    return any((end - last).abs().mean() > 0.01 for end in ends)
 
 
 def _advise(report: HealthReport, responds: bool, clipped: float) -> Iterator[str]:
