@@ -18,6 +18,7 @@ from torch_eirc.experiments import (
     summarize,
     sweep,
 )
+from torch_eirc.experiments._evaluate import Outcome
 from torch_eirc.experiments._verdicts import Claim, gain
 
 SHORT = {"adapt_steps": 1000, "washout": 200, "train_steps": 3000, "test_steps": 1000}
@@ -76,9 +77,20 @@ def test_compare_prints_the_same_numbers_as_a_table_and_as_json(capsys):
     cells = json.loads(capsys.readouterr().out)["results"]
     assert [cell["task"] for cell in cells] == 5 * ["narma10"] + 5 * ["lorenz"]
     assert main(command) == 0
-    (line,) = (line for line in capsys.readouterr().out.splitlines() if "NARMA" in line)
-    expected = [f"{np.mean(c['scores']):.4f} ({stats.sem(c['scores']):.4f})" for c in cells[:5]]
-    assert " ".join(line.split()[2:]) == " ".join(expected)
+    heading, _, *lines = capsys.readouterr().out.splitlines()
+    assert heading.split() == ["NARMA-10", "Lorenz"] and lines[3].startswith("Designed, one")
+    for line, cell in zip(lines[:5], cells[:5], strict=True):
+        assert f"{np.mean(cell['scores']):.4f} ({stats.sem(cell['scores']):.4f})" in line
+
+
+def test_compare_points_out_a_seed_that_swamps_the_mean(capsys, monkeypatch):
+    scores = iter([0.01, 0.02, 90.0] + 12 * [0.01])
+    row = {"metric": "rmse", "outlasted": None}
+    monkeypatch.setattr(Outcome, "score", lambda _: {**row, "score": next(scores)})
+    assert main(["compare", "--task", "narma10", "--seeds", "3", "--hidden-size", "4"]) == 0
+    output = capsys.readouterr().out
+    assert "30.0100" in output and output.count("median") == 1
+    assert "Globally tuned: the median is 0.0200; 1 of 3 seeds" in output
 
 
 def test_compare_runs_outside_the_checkout_without_the_heavy_packages(tmp_path):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from .. import __version__
 from ..experiments._compare import DEFAULT_SEEDS, compare
 from ..experiments._presets import TASKS, VARIANTS
-from ..experiments._rows import Row, select
+from ..experiments._rows import Row, distinct, select
 from ..experiments._shards import world
 
 _DECIMALS = {"memory": 1, "narma10": 4, "mackey-glass": 0, "lorenz": 2}
@@ -40,17 +40,24 @@ def run(command: str, arguments: list[str]) -> None:
 
 
 def _table(cells: Sequence[Row], seeds: int) -> str:
-    # Each title splits over two lines, to keep the table inside 100 columns.
-    titles = [title.replace(",", "").split(" ", 1) for title in VARIANTS.values()]
+    # Each title splits over two lines, to keep the table inside 80 columns.
+    titles = [TASKS[task].split(" ", 1) for task in distinct(cells, "task")]
     lines = [["", *words] for words in zip(*titles, strict=True)]
-    for task in dict.fromkeys(cell["task"] for cell in cells):
-        lines.append([TASKS[task], *map(_entry, select(cells, task=task))])
+    for variant, name in VARIANTS.items():
+        lines.append([name, *map(_entry, select(cells, variant=variant))])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
     what = f"Mean (standard error) over {seeds} seeds." if seeds > 1 else "One seed."
-    text += ["", f"{what} Lower is better for RMSE, higher for the rest."]
+    text += ["", f"{what} Higher is better, except for RMSE."]
     if any(cell["outlasted"] for cell in cells):
         text.append("> marks a lower bound: some forecasts were still valid at the horizon.")
+    for cell in select(cells, metric="rmse"):
+        # An error has no upper limit, so one failed reservoir can swamp the mean.
+        if failed := sum(score > 10 * cell["median"] for score in cell["scores"]):
+            text.append(
+                f"{TASKS[cell['task']]}, {VARIANTS[cell['variant']]}: the median is "
+                f"{cell['median']:.4f}; {failed} of {seeds} seeds scored over ten times that."
+            )
     return "\n".join(text)
 
 

@@ -1,5 +1,6 @@
 """The paper's five variants, side by side."""
 
+import statistics
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -38,8 +39,8 @@ def compare(
 
     Returns:
         One dict for each task and variant: `task`, `variant`, `metric`, `mean`, `standard_error`
-        (None for one seed), `scores` by seed, and `outlasted`, the share of forecasts still valid
-        at the horizon (None for an open-loop task).
+        (None for one seed), `median`, `scores` by seed, and `outlasted`, the share of forecasts
+        still valid at the horizon (None for an open-loop task).
     """
     names = [tasks] if isinstance(tasks, str) else list(dict.fromkeys(tasks))
     if not names:
@@ -61,6 +62,7 @@ def _cell(rows: Sequence[Row]) -> Row:
         "metric": rows[0]["metric"],
         "mean": mean,
         "standard_error": error if len(rows) > 1 else None,
+        "median": statistics.median(scores),
         "scores": scores,
         "outlasted": None if outlasted[0] is None else sum(outlasted) / len(rows),
     }
