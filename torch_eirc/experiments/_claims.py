@@ -81,8 +81,8 @@ def _fig2(tables: Tables) -> Claims:
     before, after = spreads["adapted"][[0, -1]]
     measure = "Deviation of local balance, after over before"
     yield Claim("A balanced start loses local imbalance", measure, after / before, high=1)
-    ratio, measure = spreads["adapted-beta"][-1] / after, "That deviation, over one target's"
-    yield Claim("Beta targets keep some of it", measure, ratio, low=1)
+    ratio, measure = spreads["adapted-beta"][-1] / after, "Deviation, over one target's"
+    yield Claim("Beta targets keep local imbalance", measure, ratio, low=1)
 
 
 def _fig3(tables: Tables) -> Claims:
@@ -114,7 +114,9 @@ def _neurons(rows: Sequence[Row]) -> Claims:
     measure = "Neurons with mean rate outside 0.05 to 0.95, %"
     yield Claim("Untuned, many neurons are extreme", measure, extreme["untuned"], low=5)
     for variant, targets in _TARGETS.items():
-        yield Claim(f"Adapting removes them, {targets}", "The same", extreme[variant], high=1)
+        yield Claim(
+            f"Adapting removes them, {targets}", "Extreme neurons left, %", extreme[variant], high=1
+        )
     for value, name in (("entropy", "entropy"), ("readout_weight", "readout weights")):
         link = _rank_correlation(offsets["untuned"], _per_neuron(rows, "untuned", value))
         measure = "Rank correlation with distance from rate 0.5"
@@ -154,7 +156,7 @@ def _fig5(tables: Tables) -> Claims:
         best["lorenz"] - best["memory"],
     )
     yield Claim(statement, "Decades between the best spreads", apart, 1.5, 2.5)
-    measure = "Decades from it to the largest lead, mean over tasks"
+    measure = "Decades from that spread to the largest lead, mean over tasks"
     yield Claim("Gains peak near the best spread", measure, np.mean(distances, axis=0), high=1)
 
 
@@ -169,7 +171,7 @@ def _fig6(tables: Tables) -> Claims:
         level = np.mean([_gain_of(rows, task, designed, over=adapted) for task in TASKS], axis=0)
         measure = "Mean gain over adapted, %"
         yield Claim(f"Design matches adapting, {targets}", measure, level, -10, 10)
-    yield Claim("Gains reach 130%", "The largest of them, %", max(gains, key=np.mean), low=130)
+    yield Claim("Gains reach 130%", "The largest gain, %", max(gains, key=np.mean), low=130)
 
 
 def _band(statement: str, rows: Sequence[Row]) -> Claim:

@@ -72,7 +72,7 @@ def as_markdown(verdicts: Sequence[Row]) -> str:
     ]
     for row in verdicts:
         error = row["standard_error"]
-        decimals = min(3, max(0, 1 - math.floor(math.log10(error)))) if error > 0 else 2
+        decimals = min(5, max(0, 1 - math.floor(math.log10(error)))) if error > 0 else 2
         measured = f"{row['mean']:z.{decimals}f} ± {error:.{decimals}f}"
         verdict = "**fails**" if row["verdict"] == "fails" else row["verdict"]
         texts = (row[name] for name in ("study", "claim", "measure", "expected"))

@@ -55,7 +55,7 @@ def _fig1(tables: Tables) -> Figure:
         f"Untuned at threshold 0 ({_runs(tables['balance'])})",
         f"Untuned, over balance and threshold ({_map_runs(tables['map-memory'])})",
     )
-    strips = figure.subfigures(3)
+    strips = figure.subfigures(3, squeeze=False)[:, 0]
     for strip, title in zip(strips, titles, strict=True):
         strip.suptitle(title, fontweight="bold")
     examples, curves, maps = (strip.subplots(1, 4) for strip in strips)
@@ -67,7 +67,7 @@ def _fig1(tables: Tables) -> Figure:
     examples[0].set(title="Memory", ylim=(0, 1.4), yticks=[0, 0.5, 1])
     examples[0].legend(fontsize="small", loc="upper right")
     for ax, task in zip(examples[1:], OTHER_TASKS, strict=True):
-        rows = select(tables["predictions"], task=task)
+        rows = select(tables["predictions"], task=task)[:1000]  # more would blur the oscillations
         prediction, truth = ([row[name] for row in rows] for name in ("prediction", "truth"))
         plot_prediction(prediction, truth, rows[1]["time"], ax=ax)
         ax.set(title=f"{_TITLES[task]}, adapted", xlabel="Time (system units)")
@@ -100,6 +100,7 @@ def _fig2(tables: Tables) -> Figure:
             plot_sweep(rows, "adapt_steps", value, by="balance", ax=ax)
             ax.set_xscale("symlog", linthresh=10, linscale=0.5)
             ax.set(title=group_name(variant), xlim=(0, None))
+            ax.tick_params(labelbottom=True)
     _one_legend(figure, panels[0, 0], "Starting balance")
     return figure
 
@@ -110,9 +111,12 @@ def _bars(axes: Sequence[Axes], rows: Sequence[Row]) -> None:
 
 
 def _fig3(tables: Tables) -> Figure:
-    title = "Target rate (top), and adaptation against a search over balance and threshold"
-    figure, (curves, bars) = _panels(2, 4, title)
     winners = tables["winners"]
+    title = (
+        f"Top: score against target rate ({_runs(tables['target-rate'])})\n"
+        f"Bottom: adaptation against a search over balance and threshold ({_runs(winners)})"
+    )
+    figure, (curves, bars) = _panels(2, 4, title)
     _bars(bars, winners)
     for curve, bar, (task, name) in zip(curves, bars, _TITLES.items(), strict=True):
         plot_sweep(select(tables["target-rate"], task=task), "target_rate", ax=curve)
@@ -178,13 +182,15 @@ def _supp1(tables: Tables) -> Figure:
         "half": "By strength, 50% inhibitory",
         "fraction-1": "By fraction, strengths 1:1",
     }
-    return _memory_maps(tables, "Four ways to vary balance", titles, 2)
+    return _memory_maps(tables, "Four ways to vary balance; white is out of reach", titles, 2)
 
 
 def _supp2(tables: Tables) -> Figure:
     figure, axes = _panels(1, 3, f"Untuned reservoirs ({_map_runs(tables['map-lorenz'])})", 4.0)
     for ax, task in zip(axes, OTHER_TASKS, strict=True):
-        plot_map(tables[f"map-{task}"], ax=ax).set_title(_TITLES[task])
+        # A few cells have huge errors. Stop near the error of predicting the mean.
+        top = 0.12 if task == "narma10" else None
+        plot_map(tables[f"map-{task}"], ax=ax, vmax=top).set_title(_TITLES[task])
     return figure
 
 

@@ -77,7 +77,9 @@ def plot_map(
     lower_is_better = value == "score" and table[0].get("metric") == "rmse"
     ax = axes_or_new(ax)
     style = {"cmap": "viridis_r" if lower_is_better else "viridis", **style}
-    ax.figure.colorbar(_mesh(ax, means, x, y, style), ax=ax, label=axis_label(value, table))
+    mesh = _mesh(ax, means, x, y, style)
+    extend = "max" if max(means.values()) > mesh.get_clim()[1] + 1e-9 else "neither"
+    ax.figure.colorbar(mesh, ax=ax, label=axis_label(value, table), extend=extend)
     return ax
 
 
