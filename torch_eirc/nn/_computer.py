@@ -200,7 +200,7 @@ class ReservoirComputer(nn.Module):
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model written by `save` onto the CPU. The file cannot run code."""
 
-        def build(config: dict[str, Any]) -> Self:
+        def build(config: dict[str, Any]) -> Any:
             layer = EIReservoirLayer._from_config(config["layer"])
             model = cls(layer, RidgeReadout._from_config(config["readout"]))
             if config.get("scaled"):

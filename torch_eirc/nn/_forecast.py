@@ -88,7 +88,8 @@ class Forecast:
         """The slow loop, which can track levels and hold values. Fills the fed `inputs`."""
         network, state = self.layer._network(), self.start
         drive = self.drive.last_step().unsqueeze(1)
-        outputs, lost = [], [torch.zeros_like(drive[..., :1], dtype=torch.bool)]
+        outputs: list[Tensor] = []
+        lost = [torch.zeros_like(drive[..., :1], dtype=torch.bool)]
         for k in range(self.horizon):
             if k:
                 inputs[:, k : k + 1, self.fed] = outputs[-1]

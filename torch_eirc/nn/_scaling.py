@@ -118,9 +118,9 @@ class Scaling(Versioned):
         self._check_shapes(entries, {name: value.shape for name, value in self.named_buffers()})
         try:
             fields = json.loads(bytes(entries["report"].tolist()))
-            self.report = fields and AutoFitReport(
-                **{k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
-            )
-        except (TypeError, AttributeError) as error:
+            for name in ("differenced", "constant") if fields else ():
+                fields[name] = tuple(fields[name])
+            self.report = AutoFitReport(**fields) if fields else None
+        except (TypeError, KeyError) as error:
             raise ValueError("its report is damaged") from error
         self.remembers = bool(entries["differenced"].any())

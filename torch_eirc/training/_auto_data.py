@@ -1,6 +1,7 @@
 """The data of `auto_fit`: checked, laid end to end, tested for drift, and scaled."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,10 +30,8 @@ class Rows:
     washout: int
     closed_loop: bool
 
-    def recent(self, count: int) -> "Rows":
-        """About `count` usable rows: sequences drawn from all over, and the end of a long one."""
-        if int(self.usable.sum()) <= count:
-            return self
+    def sample(self, count: int) -> tuple[Tensor, "Rows"]:
+        """`count` usable rows and their numbers: sequences from all over, the end of a long one."""
         index = torch.arange(len(self.inputs)).split(self.lengths)
         parts, fresh = [], []
         for k in np.random.default_rng(0).permutation(len(index)):
@@ -45,13 +44,8 @@ class Rows:
                 break
         rows, lengths = torch.cat(parts), [len(part) for part in parts]
         usable = self.usable[rows] & torch.cat(fresh)
-        return Rows(
-            self.inputs[rows], self.targets[rows], usable, lengths, self.washout, self.closed_loop
-        )
-
-    def steps(self) -> Tensor:
-        """Each row's position in its sequence."""
-        return _steps(self.lengths)
+        inputs, targets = self.inputs[rows], self.targets[rows]
+        return rows, replace(self, inputs=inputs, targets=targets, usable=usable, lengths=lengths)
 
     def room(self) -> np.ndarray:
         """For each usable row, the rows from it to the end of its sequence; 0 for the others."""
@@ -72,6 +66,7 @@ class Rows:
 
 
 def _steps(lengths: list[int]) -> Tensor:
+    """Each row's position in its sequence."""
     return torch.cat([torch.arange(length) for length in lengths])
 
 
@@ -147,26 +142,36 @@ def drift(rows: Rows) -> Tensor:
 class View:
     """The rows standardised, with the `differenced` channels as changes."""
 
-    def __init__(self, rows: Rows, differenced: Tensor, whole: Rows, drifts: bool) -> None:
-        """The scales come from `whole`, of which `rows` may be a part."""
-        self.rows, self.differenced, self.drifts = rows, differenced, drifts
-        x, y = whole.inputs, whole.targets[whole.usable]
-        later = whole.steps() > 0 if differenced.any() else torch.ones(len(x), dtype=torch.bool)
-        changes = torch.where(differenced, x - x.roll(1, 0), x)[later]
+    def __init__(self, rows: Rows, differenced: Tensor, drifts: bool) -> None:
+        self.differenced, self.drifts = differenced, drifts
+        x, y = rows.inputs, rows.targets[rows.usable]
+        changes, rest = x, y
+        self._carry = _carry(x[rows.usable], y, differenced, rows.closed_loop)
+        if differenced.any():
+            changes = torch.where(differenced, x - x.roll(1, 0), x)[_steps(rows.lengths) > 0]
+            rest = y - x[rows.usable] @ self._carry.T
         self._mean, self._spread, self.constant = moments(changes, x)
-        self._carry = _carry(x[whole.usable], y, differenced, whole.closed_loop)
-        rest = y - x[whole.usable] @ self._carry.T
-        self._output_mean, self._output_scale, self.fixed = moments(rest, y)
-
-        scaling = self.scaling(1.0)
-        self.drive = torch.empty_like(rows.inputs)
-        for index in rows.by_length():
-            self.drive[index] = scaling.drive(rows.inputs[index], None)
-        self.drive[:, self.constant] = 0
-        self.values = scaling.values(rows.targets, rows.inputs).where(rows.usable.unsqueeze(1), 0)
-        self.values[:, self.fixed] = 0
+        self._output_mean, self._output_scale, fixed = moments(rest, y)
+        raw_scale = self._output_scale if rest is y else moments(y, y)[1]
         # Errors times this are in deviations of the raw targets, so that views can be compared.
-        self.error_scale = (self._output_scale / moments(y, y)[1]).where(~self.fixed, 0)
+        self.error_scale = (self._output_scale / raw_scale).where(~fixed, 0)
+
+        self.rows, scaling = rows, self.scaling(1.0)
+        self.drive = torch.empty_like(x)
+        for index in rows.by_length():
+            self.drive[index] = scaling.drive(x[index], None)
+        self.drive[:, self.constant] = 0
+        self.values = scaling.values(rows.targets, x)
+        self.values.masked_fill_(~rows.usable.unsqueeze(1) | fixed, 0)
+
+    def sample(self, count: int) -> "View":
+        """A view with the same scales of `count` usable rows, or this one if it has no more."""
+        if int(self.rows.usable.sum()) <= count:
+            return self
+        view = copy.copy(self)
+        index, view.rows = self.rows.sample(count)
+        view.drive, view.values = self.drive[index], self.values[index]
+        return view
 
     def scaling(self, amplitude: float) -> Scaling:
         """The maps for a layer that wants `amplitude` times the standardised drive."""

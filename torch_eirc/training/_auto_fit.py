@@ -1,5 +1,6 @@
 """From raw data to a fitted reservoir computer in one call."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -56,7 +57,8 @@ def auto_fit(
     check_gram_fits(size, torch.device("cpu"))
     if seed is None:
         seed = int(torch.randint(2**62, (), device="cpu"))
-    with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with torch.inference_mode(False), torch.no_grad(), on_cpu:
         rows = read_rows(inputs, targets, mask)
         model = _assemble(rows, *search(rows, size, whole_number("seed", seed, 0)))
         return model.to(precise_device(device_of(inputs)))
@@ -64,7 +66,8 @@ def auto_fit(
 
 def _assemble(rows: Rows, trial: Trial, candidates: int) -> ReservoirComputer:
     layer, view = trial.layer, trial.view
-    readout = RidgeReadout(*trial.weight.shape[::-1], trial.ridge, dtype=torch.float64)
+    outputs, features = trial.weight.shape
+    readout = RidgeReadout(features, outputs, trial.ridge, dtype=torch.float64)
     model = ReservoirComputer(layer, readout)
     model._scaling = view.scaling(trial.settings.amplitude(layer.hidden_size))
     model._scaling.report = AutoFitReport(

@@ -16,7 +16,7 @@ EXCITATORY_FRACTION = 0.5
 RING_BACKGROUND = 0.03  # strength of the random links beside a ring
 GAIN_SPREAD = 0.5  # deviation of the log of a neuron's input gain
 LEAK_SPREAD = 0.7  # time constants lie within this distance of the typical one, in logs
-SKIP = 1.0
+SKIP = 1.0  # size of the input as a readout feature, relative to the rates
 
 
 class Settings(NamedTuple):

@@ -5,7 +5,7 @@ import torch
 from .._threads import blas_threads, for_each
 from ._auto_data import Rows, View, drift
 from ._auto_reservoir import Settings
-from ._auto_trial import Trial, run_trial
+from ._auto_trial import Trial, completed, run_trial
 
 PILOT_SIZE = 200
 MOVES = 8
@@ -31,7 +31,7 @@ LADDERS = {
 def _neighbour(settings: Settings, name: str, direction: int) -> Settings:
     ladder = LADDERS[name]
     rung = min(max(ladder.index(getattr(settings, name)) + direction, 0), len(ladder) - 1)
-    return Settings(**settings._asdict() | {name: ladder[rung]})
+    return Settings._make((settings._asdict() | {name: ladder[rung]}).values())
 
 
 def _loss(trial: Trial) -> float:
@@ -46,13 +46,13 @@ def _run_all(jobs: list[tuple[View, Settings]], size: int, seed: int, final: boo
     return [trials[k] for k in range(len(jobs))]
 
 
-def _views(whole: Rows) -> list[View]:
-    """The ways to present the data to a pilot, the likelier first."""
-    rows, share = whole.recent(PILOT_ROWS), drift(whole) * (max(whole.lengths) > 1)
+def _views(rows: Rows) -> list[View]:
+    """The ways to present the data, the likelier first."""
+    share = drift(rows) * (max(rows.lengths) > 1)
     drifts = bool(share.max() > STRONG_DRIFT)
-    views = [View(rows, torch.zeros_like(share, dtype=torch.bool), whole, drifts)]
+    views = [View(rows, torch.zeros_like(share, dtype=torch.bool), drifts)]
     if share.max() > SOME_DRIFT:
-        views.insert(0 if drifts else 1, View(rows, share > SOME_DRIFT, whole, drifts))
+        views.insert(0 if drifts else 1, View(rows, share > SOME_DRIFT, drifts))
     return views
 
 
@@ -82,13 +82,14 @@ def _pilots(views: list[View], size: int, seed: int) -> list[Trial]:
     return sorted(tried.values(), key=_loss)
 
 
-def search(whole: Rows, size: int, seed: int) -> tuple[Trial, int]:
+def search(rows: Rows, size: int, seed: int) -> tuple[Trial, int]:
     """The best trial at full size, and how many candidates were compared.
 
     Small pilot reservoirs rank the settings at a fraction of the cost, and two go on to full size.
     """
+    whole = {view.sample(PILOT_ROWS): view for view in _views(rows)}
     with blas_threads(1):  # whole trials run in parallel, which suits matrices this small
-        ranked = _pilots(_views(whole), min(size, PILOT_SIZE), seed)
+        ranked = _pilots(list(whole), min(size, PILOT_SIZE), seed)
         finalists = [(trial.view, trial.settings) for trial in ranked[:2]]
         roomier = _neighbour(ranked[0].settings, "radius", 1)
         if (
@@ -97,6 +98,6 @@ def search(whole: Rows, size: int, seed: int) -> tuple[Trial, int]:
             and roomier != ranked[0].settings
         ):
             finalists[1:] = [(ranked[0].view, roomier)]  # more neurons can hold a longer memory
-        rows = whole.recent(max(FINAL_ROWS, 8 * size))
-        jobs = [(View(rows, v.differenced, whole, v.drifts), settings) for v, settings in finalists]
-        return min(_run_all(jobs, size, seed, True), key=_loss), len(ranked)
+        most = max(FINAL_ROWS, 8 * size)
+        jobs = [(whole[view].sample(most), settings) for view, settings in finalists]
+        return completed(min(_run_all(jobs, size, seed, True), key=_loss)), len(ranked)

@@ -1,6 +1,6 @@
 """Judging one candidate reservoir on blocks of data that its readout has not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -16,10 +16,11 @@ MOST_FORECASTS = 24
 MOST_BLOCKS = 200
 MOST_JUDGED_OUTPUTS = 32
 LONG_STEPS = 1000
-VALID_REWARD = 10.0
-WEIGHT_PENALTY = 0.005
-FREEDOM_PENALTY = 0.7
-ESCAPE_PENALTY = 3.0
+# Terms of the loss, beside the log of the held-out squared error.
+WEIGHT_PENALTY = 0.005  # times the log of the squared readout weights
+FREEDOM_PENALTY = 0.7  # times the degrees of freedom per sample
+ESCAPE_PENALTY = 3.0  # times the share of long forecasts that leave the data's range
+VALID_REWARD = 10.0  # times the log of how long they stay valid
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,9 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
     features = _features(layer, amplitude * view.drive, rows)
     usable, blocks = rows.usable.numpy(), _blocks(rows)
     values, scale = view.values.numpy(), view.error_scale.numpy()
-    if not (final or rows.closed_loop) and (varying := np.flatnonzero(scale)).size:
-        judged = varying[:: -(-len(varying) // MOST_JUDGED_OUTPUTS)]
+    if not rows.closed_loop and len(scale) > MOST_JUDGED_OUTPUTS:
+        judged = np.argsort(scale == 0, stable=True)[: max(np.count_nonzero(scale), 1)]
+        judged = judged[:: -(-len(judged) // MOST_JUDGED_OUTPUTS)]
         values, scale = values[:, judged], scale[judged]
 
     path = RidgePath(features[usable], values[usable])
@@ -107,6 +109,20 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
     return min(trials, key=lambda trial: trial.loss)
 
 
+def completed(trial: Trial) -> Trial:
+    """The trial with a readout for every output, if only a sample of them was judged."""
+    view, layer = trial.view, trial.layer
+    if len(trial.bias) == view.values.shape[1]:
+        return trial
+    drive, usable = (
+        trial.settings.amplitude(layer.hidden_size) * view.drive,
+        view.rows.usable.numpy(),
+    )
+    path = RidgePath(_features(layer, drive, view.rows)[usable], view.values.numpy()[usable])
+    weight, bias = path.solution(trial.ridge)
+    return replace(trial, weight=weight, bias=bias)
+
+
 def _with_long_runs(
     loop: Loop,
     losses: Array,
@@ -122,7 +138,8 @@ def _with_long_runs(
     losses, best = losses.copy(), np.inf
     for k in np.argsort(losses):
         if accurate[k] or (final and losses[k] < best):
-            valid, escapes = loop.long_runs(*solutions[k], LONG_STEPS * (1 + final))
+            weight, bias = solutions[k]
+            valid, escapes = loop.long_runs(weight, bias, LONG_STEPS * (1 + final))
             losses[k] += ESCAPE_PENALTY * escapes * final
             losses[k] -= VALID_REWARD * np.log1p(valid / LONGEST_BLOCK) * accurate[k]
         best = min(best, losses[k])
