@@ -20,8 +20,12 @@ def loop(function: Callable[..., Any]) -> Any:
     return kernel(function, _nrt=False)
 
 
-def part(function: Callable[..., Any]) -> Any:
+def part(function: Callable[..., Any], **options: Any) -> Any:
     """A piece of a `loop`. It cannot be called from Python, which shortens compilation."""
-    return numba.njit(
-        function, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
-    )
+    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(function, error_model="numpy", **options)
+
+
+def reordering_part(function: Callable[..., Any]) -> Any:
+    """A `part` whose sums may be added in any order, so that they vectorise."""
+    return part(function, fastmath={"reassoc", "contract"})

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._jit import loop, part
+from ._jit import loop, part, reordering_part
 from ._matrix import Array, Matrix, grow_inhibition
 from ._team import multiply_together
 from ._vector import fma, line_width, load_item, load_line, sigmoid_of_negative, store, transpose
@@ -88,8 +88,11 @@ def _write_rates(
     x: Array, lanes: int, rates: Array, first: Array, length: Array, step: int, square: Array
 ) -> None:
     count, width = rates.shape[1], line_width(x)
-    whole = 0 if lanes == 1 else count - count % width
+    whole = count - count % width
     for i in range(0, whole, width):
+        if lanes == 1:
+            store(rates, (first[0] + step) * count + i, load_line(x, i))
+            continue
         for lane in range(0, lanes, width):
             transpose(x, i * lanes + lane, lanes, square, lane * width, width)
         for b in range(len(first)):
@@ -186,16 +189,17 @@ def adapt_groups(
         grow_inhibition(matrix, growth)
 
 
-@part
+@reordering_part
 def _dot(weight: Array, x: Array, lanes: int, lane: int) -> float:
-    """In float64, with four running sums. `weight` is padded to a multiple of four."""
-    a = b = c = d = 0.0
-    for i in range(0, len(weight), 4):
-        a += load_item(weight, i) * load_item(x, i * lanes + lane)
-        b += load_item(weight, i + 1) * load_item(x, (i + 1) * lanes + lane)
-        c += load_item(weight, i + 2) * load_item(x, (i + 2) * lanes + lane)
-        d += load_item(weight, i + 3) * load_item(x, (i + 3) * lanes + lane)
-    return (a + b) + (c + d)
+    """`weight` is float64, and so is the sum."""
+    total = 0.0
+    if lanes == 1:  # apart, so that the compiler sees neighbouring elements
+        for i in range(len(weight)):
+            total += load_item(weight, i) * load_item(x, i)
+    else:
+        for i in range(len(weight)):
+            total += load_item(weight, i) * load_item(x, i * lanes + lane)
+    return total
 
 
 @loop

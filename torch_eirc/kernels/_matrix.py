@@ -36,7 +36,7 @@ class Matrix(NamedTuple):
     columns: Array
     weights: Array
     plastic: Array  # per slot, how many of its first entries are inhibitory links
-    keep: Array  # per row, the share of the old value that the product keeps
+    keep: Array  # per slot, the share of the old value that the product keeps
 
 
 def rounded_up(count: int, multiple: int = 16) -> int:
@@ -61,7 +61,7 @@ def pack(
         aligned_zeros(starts[-1], np.uint16 if size <= 2**16 else np.uint32),
         aligned_zeros(starts[-1], weights.dtype),
         counts[1, order].astype(weights.dtype),
-        keep,
+        keep[order],
     )
     places = np.empty(len(rows), np.int64)
     _fill(rows, columns, weights, plastic, matrix, places, np.empty((2, size), np.uint64))
@@ -110,45 +110,71 @@ def multiply(matrix: Matrix, x: Array, v: Array, lanes: int, first: int, last: i
 
     All three forms add in the same order, so a sequence's result does not depend on its batch.
     """
+    if lanes == 1:
+        _multiply_single(matrix, x, v, first, last)
+    elif lanes == line_width(x):
+        _multiply_line(matrix, x, v, first, last)
+    else:
+        _multiply_two_lines(matrix, x, v, first, last)
+
+
+@part
+def _multiply_single(matrix: Matrix, x: Array, v: Array, first: int, last: int) -> None:
+    """A vector holds the rows of a slice."""
+    rows, starts, columns, weights, _, keep = matrix
+    for block in range(first, last):
+        slot = block * HEIGHT
+        total = load_rows(keep, slot) * gather(v, rows, slot)
+        k, end = load_item(starts, block), load_item(starts, block + 1)
+        while k < end:
+            total = fma(load_rows(weights, k), gather(x, columns, k), total)
+            k += HEIGHT
+        scatter(v, rows, slot, total)
+
+
+@part
+def _multiply_line(matrix: Matrix, x: Array, v: Array, first: int, last: int) -> None:
+    """A vector holds one row of each sequence. Four rows at a time keep four sums in flight."""
     rows, starts, columns, weights, _, keep = matrix
     width = line_width(x)
-    for block in range(first, last):
-        slot, begin, end = block * HEIGHT, starts[block], starts[block + 1]
-        if lanes == 1:
-            total = gather(keep, rows, slot) * gather(v, rows, slot)
-            for k in range(begin, end, HEIGHT):
-                total = fma(load_rows(weights, k), gather(x, columns, k), total)
-            scatter(v, rows, slot, total)
-        elif lanes == width:
-            for j in range(0, HEIGHT, 4):  # four rows: four sums in flight
-                a, b = rows[slot + j], rows[slot + j + 1]
-                c, d = rows[slot + j + 2], rows[slot + j + 3]
-                sum_a, sum_b = keep[a] * load_line(v, a * width), keep[b] * load_line(v, b * width)
-                sum_c, sum_d = keep[c] * load_line(v, c * width), keep[d] * load_line(v, d * width)
-                for k in range(begin + j, end, HEIGHT):
-                    sum_a = _add_entry(columns, weights, k, x, width, 0, sum_a)
-                    sum_b = _add_entry(columns, weights, k + 1, x, width, 0, sum_b)
-                    sum_c = _add_entry(columns, weights, k + 2, x, width, 0, sum_c)
-                    sum_d = _add_entry(columns, weights, k + 3, x, width, 0, sum_d)
-                store(v, a * width, sum_a)
-                store(v, b * width, sum_b)
-                store(v, c * width, sum_c)
-                store(v, d * width, sum_d)
-        else:
-            for j in range(0, HEIGHT, 2):  # two rows of two lines: each entry is read half as often
-                a, b = rows[slot + j], rows[slot + j + 1]
-                at_a, at_b = a * lanes, b * lanes
-                sum_a, sum_b = keep[a] * load_line(v, at_a), keep[a] * load_line(v, at_a + width)
-                sum_c, sum_d = keep[b] * load_line(v, at_b), keep[b] * load_line(v, at_b + width)
-                for k in range(begin + j, end, HEIGHT):
-                    sum_a = _add_entry(columns, weights, k, x, 2 * width, 0, sum_a)
-                    sum_b = _add_entry(columns, weights, k, x, 2 * width, width, sum_b)
-                    sum_c = _add_entry(columns, weights, k + 1, x, 2 * width, 0, sum_c)
-                    sum_d = _add_entry(columns, weights, k + 1, x, 2 * width, width, sum_d)
-                store(v, at_a, sum_a)
-                store(v, at_a + width, sum_b)
-                store(v, at_b, sum_c)
-                store(v, at_b + width, sum_d)
+    for slot in range(first * HEIGHT, last * HEIGHT, 4):
+        a, b = rows[slot] * width, rows[slot + 1] * width
+        c, d = rows[slot + 2] * width, rows[slot + 3] * width
+        sum_a, sum_b = keep[slot] * load_line(v, a), keep[slot + 1] * load_line(v, b)
+        sum_c, sum_d = keep[slot + 2] * load_line(v, c), keep[slot + 3] * load_line(v, d)
+        k, end = starts[slot // HEIGHT] + slot % HEIGHT, starts[slot // HEIGHT + 1]
+        while k < end:
+            sum_a = _add_entry(columns, weights, k, x, width, 0, sum_a)
+            sum_b = _add_entry(columns, weights, k + 1, x, width, 0, sum_b)
+            sum_c = _add_entry(columns, weights, k + 2, x, width, 0, sum_c)
+            sum_d = _add_entry(columns, weights, k + 3, x, width, 0, sum_d)
+            k += HEIGHT
+        store(v, a, sum_a)
+        store(v, b, sum_b)
+        store(v, c, sum_c)
+        store(v, d, sum_d)
+
+
+@part
+def _multiply_two_lines(matrix: Matrix, x: Array, v: Array, first: int, last: int) -> None:
+    """Two rows of two lines, which reads each entry half as often."""
+    rows, starts, columns, weights, _, keep = matrix
+    width = line_width(x)
+    for slot in range(first * HEIGHT, last * HEIGHT, 2):
+        a, c = rows[slot] * 2 * width, rows[slot + 1] * 2 * width
+        sum_a, sum_b = keep[slot] * load_line(v, a), keep[slot] * load_line(v, a + width)
+        sum_c, sum_d = keep[slot + 1] * load_line(v, c), keep[slot + 1] * load_line(v, c + width)
+        k, end = starts[slot // HEIGHT] + slot % HEIGHT, starts[slot // HEIGHT + 1]
+        while k < end:
+            sum_a = _add_entry(columns, weights, k, x, 2 * width, 0, sum_a)
+            sum_b = _add_entry(columns, weights, k, x, 2 * width, width, sum_b)
+            sum_c = _add_entry(columns, weights, k + 1, x, 2 * width, 0, sum_c)
+            sum_d = _add_entry(columns, weights, k + 1, x, 2 * width, width, sum_d)
+            k += HEIGHT
+        store(v, a, sum_a)
+        store(v, a + width, sum_b)
+        store(v, c, sum_c)
+        store(v, c + width, sum_d)
 
 
 @part
