@@ -10,6 +10,7 @@ from .nn._ensemble import EIReservoirEnsemble
 from .nn._feedback import DivergenceWarning
 from .nn._layer import EIReservoirLayer
 from .nn._readout import RidgeReadout
+from .nn._scaling import AutoFitReport
 
 if _typing.TYPE_CHECKING:
     from . import diagnostics
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AdaptationCallback",
+    "AutoFitReport",
     "ClassifierModule",
     "DesignReport",
     "DivergenceWarning",
