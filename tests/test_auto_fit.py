@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import odeint
 from sklearn.linear_model import Ridge
 from torch.nn.utils.rnn import pack_sequence
 
@@ -42,6 +43,16 @@ def test_forecasts_a_chaotic_map_far_past_one_step():
         assert rms(model.forecast(series[:start], 15)[:, 0].numpy() - series[start:][:15]) < 0.01
     assert model.forecast(series, 2000).abs().max() < 1.4
     assert model.report.validation_horizon > 1
+
+
+def test_noise_keeps_an_exact_fit_on_a_thin_attractor():
+    def rossler(v, _):
+        return -v[1] - v[2], v[0] + 0.2 * v[1], 0.2 + v[2] * (v[0] - 5.7)
+
+    series = odeint(rossler, [1, 1, 0], 0.25 * np.arange(2400), rtol=1e-9, atol=1e-9)[300:]
+    model = fit(series[:2000], hidden_size=150)
+    assert model.report.noise > 0
+    assert rms(model.forecast(series[:2000], 100).numpy() - series[2000:]) < 0.5
 
 
 def test_recalls_as_many_delays_as_it_has_room_for():

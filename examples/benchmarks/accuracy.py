@@ -15,12 +15,12 @@ from pathlib import Path
 import numpy as np
 import torch
 from accuracy_methods import ABLATED, METHODS
-from accuracy_problems import FILES, HELD_OUT, PROBLEMS, TASKS, make_problem
+from accuracy_problems import FILES, FLOWS, PROBLEMS, TASKS, make_problem
 from threadpoolctl import threadpool_limits
 
 from torch_eirc import DivergenceWarning, auto_fit
 
-HIGHER_IS_BETTER = {"memory", "mackey-glass", "lorenz", *HELD_OUT}
+HIGHER_IS_BETTER = {"memory", "mackey-glass", "lorenz", *FLOWS}
 
 
 def read(path: Path) -> dict[tuple[str, str], dict[int, dict]]:

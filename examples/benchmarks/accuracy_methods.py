@@ -23,6 +23,7 @@ ABLATIONS = {
     "ring": {"search.STARTS": tuple(s._replace(wiring="random") for s in STARTS)},
     "small-ridges": {"ridge.SMALLEST_RIDGE": 1e-14},
     "walk": {"search.MOVES": 0},
+    "noise": {"search.NOISY": 0.0},
     "half-inhibitory": {"reservoir.EXCITATORY_FRACTION": 0.8},
     "varied-targets": {
         "search.STARTS": tuple(s._replace(target_spread=0.0) for s in STARTS),
@@ -127,7 +128,7 @@ def persistence(name: str, p: Problem, seed: int) -> Test | None:
 
 
 def ablation(name: str, p: Problem, seed: int, without: str) -> Test | None:
-    if (without == "closed-loop" and not p.closed_loop) or (
+    if (without in ("closed-loop", "noise") and not p.closed_loop) or (
         without == "differencing" and name != "co2"  # the others do not drift
     ):
         return None

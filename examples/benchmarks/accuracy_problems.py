@@ -82,13 +82,31 @@ def _lorenz96(v, _):
     return [(v[(i + 1) % 5] - v[i - 2]) * v[i - 1] - v[i] + 8 for i in range(5)]
 
 
+def _chen(v, _):
+    x, y, z = v
+    return 35 * (y - x), -7 * x - x * z + 28 * y, x * y - 3 * z
+
+
+def _rucklidge(v, _):
+    x, y, z = v
+    return -2 * x + 6.7 * y - y * z, x, y * y - z
+
+
+def _sprott_b(v, _):
+    x, y, z = v
+    return y * z, x - y, 1 - x * y
+
+
 # Derivative, a point in the attractor's basin, sampling interval, forecast horizon.
-HELD_OUT = {
+FLOWS = {
     "rossler": (_rossler, (1.0, 1.0, 0.1), 0.25, 1500),
     "chua": (_chua, (0.7, 0.0, 0.0), 0.05, 1000),
     "lorenz96": (_lorenz96, (8.0, 1.0, 3.0, -2.0, 4.0), 0.05, 1000),
+    "chen": (_chen, (-3.0, 2.0, 20.0), 0.02, 1000),
+    "rucklidge": (_rucklidge, (1.0, 0.0, 4.5), 0.1, 1500),
+    "sprott-b": (_sprott_b, (0.5, 0.5, 0.5), 0.15, 1000),
 }
-PROBLEMS = (*TASKS, *FILES, *HELD_OUT)
+PROBLEMS = (*TASKS, *FILES, *FLOWS)
 
 
 def _task(name: str, seed: int) -> Problem:
@@ -118,7 +136,7 @@ def _file(name: str, data: Path) -> Problem:
 
 
 def _flow(name: str, seed: int) -> Problem:
-    derivative, start, dt, horizon = HELD_OUT[name]
+    derivative, start, dt, horizon = FLOWS[name]
     start = start + 0.01 * np.random.default_rng(seed).normal(size=len(start))
     series = odeint(derivative, start, dt * np.arange(12_002), rtol=1e-10, atol=1e-10)[2000:]
     fit, test = series[:5001], series[5001:]
@@ -129,4 +147,4 @@ def make_problem(name: str, seed: int, data: Path) -> Problem:
     """The seed draws the generated series; the recorded series are the same for all seeds."""
     if name in TASKS:
         return _task(name, seed)
-    return _flow(name, seed) if name in HELD_OUT else _file(name, data)
+    return _flow(name, seed) if name in FLOWS else _file(name, data)

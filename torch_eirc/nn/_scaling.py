@@ -20,6 +20,7 @@ class AutoFitReport:
         leak: Typical share of its potential that a neuron keeps at each step.
         input_gain: Typical change in a rate's log-odds that the input causes.
         target_spread: The target rates' log-odds lie within this distance of 0.
+        noise: Noise on the inputs while fitting, in their deviations. It steadies forecasts.
         differenced: Input channels that enter as changes, because their level drifts.
         constant: Input channels that carried no information, and are ignored.
         washout: Steps left out at the start of each sequence.
@@ -34,6 +35,7 @@ class AutoFitReport:
     leak: float
     input_gain: float
     target_spread: float
+    noise: float
     differenced: tuple[int, ...]
     constant: tuple[int, ...]
     washout: int

@@ -11,9 +11,9 @@ from ..functional._ridge import Solution
 from ..nn._computer import ReservoirComputer
 from ..nn._readout import RidgeReadout, check_gram_fits
 from ..nn._scaling import AutoFitReport
-from ._auto_data import Rows, device_of, read_rows
+from ._auto_data import View, device_of, read_rows
 from ._auto_search import search
-from ._auto_trial import Trial
+from ._auto_trial import Trial, noisy_drive
 
 _GRAM_PRECISION = 1e-13  # of the summed variances; a smaller ridge is lost in a Gram matrix
 
@@ -57,18 +57,22 @@ def auto_fit(
     check_gram_fits(size, torch.device("cpu"))
     if seed is None:
         seed = int(torch.randint(2**62, (), device="cpu"))
+    seed = whole_number("seed", seed, 0)
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with torch.inference_mode(False), torch.no_grad(), on_cpu:
-        rows = read_rows(inputs, targets, mask)
-        model = _assemble(rows, *search(rows, size, whole_number("seed", seed, 0)))
+        model = _assemble(*search(read_rows(inputs, targets, mask), size, seed), seed)
         return model.to(precise_device(device_of(inputs)))
 
 
-def _assemble(rows: Rows, trial: Trial, candidates: int) -> ReservoirComputer:
-    layer, view = trial.layer, trial.view
+def _assemble(trial: Trial, view: View, candidates: int, seed: int) -> ReservoirComputer:
+    layer, rows = trial.layer, view.rows
     outputs, features = trial.weight.shape
     readout = RidgeReadout(features, outputs, trial.ridge, dtype=torch.float64)
     model = ReservoirComputer(layer, readout)
+    # The readout keeps the sums of all the data, so that it can go on learning.
+    drive = noisy_drive(view, trial.settings, layer.hidden_size, seed)
+    for index in rows.by_length():
+        model.accumulate(drive[index], view.values[index], mask=rows.usable[index])
     model._scaling = view.scaling(trial.settings.amplitude(layer.hidden_size))
     model._scaling.report = AutoFitReport(
         **trial.settings._asdict(),
@@ -80,11 +84,8 @@ def _assemble(rows: Rows, trial: Trial, candidates: int) -> ReservoirComputer:
         validation_horizon=trial.horizon,
         candidates=candidates,
     )
-    # The readout keeps the sums of all the data, so that it can go on learning.
-    for index in rows.by_length():
-        model.accumulate(rows.inputs[index], rows.targets[index], mask=rows.usable[index])
     assert readout._statistics is not None
-    if view.rows is not rows and trial.ridge > _GRAM_PRECISION * readout._statistics.gram.trace():
+    if trial.view is not view and trial.ridge > _GRAM_PRECISION * readout._statistics.gram.trace():
         readout.solve()  # the search saw only part of the data
     else:
         trial.weight[:, layer.hidden_size :][:, view.constant.numpy()] = 0  # not just nearly

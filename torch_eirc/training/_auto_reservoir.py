@@ -27,6 +27,7 @@ class Settings(NamedTuple):
     leak: float
     input_gain: float
     target_spread: float
+    noise: float = 0.0
 
     def amplitude(self, size: int) -> float:
         """Factor on the standardised input, which makes it vary about as much as all the rates.

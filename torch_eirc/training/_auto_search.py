@@ -20,6 +20,7 @@ STARTS = (
     Settings("random", 0.8, 0.6, 0.8, 1.0),  # for smooth signals
     Settings("random", 0.3, 0.0, 1.6, 1.0),  # for maps, which need no memory
 )
+NOISY = 1e-3  # with a larger one-step error, the data bring enough noise of their own
 LADDERS = {
     "input_gain": (0.0003, 0.002, 0.01, 0.03, 0.1, 0.3, 0.8, 1.6, 3.2),
     "leak": (0.0, 0.3, 0.6, 0.8, 0.93),
@@ -82,22 +83,33 @@ def _pilots(views: list[View], size: int, seed: int) -> list[Trial]:
     return sorted(tried.values(), key=_loss)
 
 
-def search(rows: Rows, size: int, seed: int) -> tuple[Trial, int]:
-    """The best trial at full size, and how many candidates were compared.
+def _finalists(ranked: list[Trial], size: int) -> list[tuple[View, Settings]]:
+    """The pilots' settings that are worth trying at full size."""
+    best, exact = ranked[0], min(ranked, key=lambda trial: trial.step_error)
+    finalists = [(trial.view, trial.settings) for trial in ranked[:2]]
+    roomier = _neighbour(best.settings, "radius", 1)
+    if size > PILOT_SIZE and best.freedom > 0.8 * PILOT_SIZE and roomier != best.settings:
+        finalists[1] = best.view, roomier  # more neurons can hold a longer memory
+    if exact.horizon and exact.step_error < NOISY:
+        # An exact fit never sees a state off the attractor, so its own errors can throw it off.
+        # Noise the size of those errors shows it the way back.
+        finalists.append((exact.view, exact.settings._replace(noise=exact.step_error**0.5)))
+    return finalists
 
-    Small pilot reservoirs rank the settings at a fraction of the cost, and two go on to full size.
+
+def search(rows: Rows, size: int, seed: int) -> tuple[Trial, View, int]:
+    """The best trial at full size, its view of all the rows, and how many pilots were run.
+
+    Small pilot reservoirs rank the settings at a fraction of the cost.
     """
-    whole = {view.sample(PILOT_ROWS): view for view in _views(rows)}
+    # Forecasts are judged on a few blocks whatever the length, so more rows add little.
+    count = PILOT_ROWS // 2 if rows.closed_loop else PILOT_ROWS
+    whole = {view.sample(count): view for view in _views(rows)}
     with blas_threads(1):  # whole trials run in parallel, which suits matrices this small
         ranked = _pilots(list(whole), min(size, PILOT_SIZE), seed)
-        finalists = [(trial.view, trial.settings) for trial in ranked[:2]]
-        roomier = _neighbour(ranked[0].settings, "radius", 1)
-        if (
-            size > PILOT_SIZE
-            and ranked[0].freedom > 0.8 * PILOT_SIZE
-            and roomier != ranked[0].settings
-        ):
-            finalists[1:] = [(ranked[0].view, roomier)]  # more neurons can hold a longer memory
+        finalists = _finalists(ranked, size)
         most = max(FINAL_ROWS, 8 * size)
         jobs = [(whole[view].sample(most), settings) for view, settings in finalists]
-        return completed(min(_run_all(jobs, size, seed, True), key=_loss)), len(ranked)
+        finals = _run_all(jobs, size, seed, True)
+        k = min(range(len(finals)), key=lambda k: _loss(finals[k]))
+        return completed(finals[k], seed), whole[finalists[k][0]], len(ranked)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..nn._layer import EIReservoirLayer
@@ -49,6 +50,15 @@ def _blocks(rows: Rows) -> np.ndarray:
     return rows.runs(count, length)
 
 
+def noisy_drive(view: View, settings: Settings, size: int, seed: int) -> Tensor:
+    """What the layer is fitted on. Noise teaches the readout to return to the attractor."""
+    drive = view.drive
+    if settings.noise:
+        noise = np.random.default_rng([seed, 1]).standard_normal(drive.shape)
+        drive = drive + settings.noise * torch.from_numpy(noise) * ~view.constant
+    return settings.amplitude(size) * drive
+
+
 def _features(layer: EIReservoirLayer, drive: Tensor, rows: Rows) -> Array:
     features = np.empty((len(drive), layer.hidden_size + layer.input_size))
     features[:, layer.hidden_size :] = drive.numpy()
@@ -61,7 +71,7 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
     """Fit a reservoir of `size` neurons. A `final` trial tries more ridges and tests stability."""
     rows, amplitude = view.rows, settings.amplitude(size)
     layer = build_layer(settings, view.constant, size, seed)
-    features = _features(layer, amplitude * view.drive, rows)
+    features = _features(layer, noisy_drive(view, settings, size, seed), rows)
     usable, blocks = rows.usable.numpy(), _blocks(rows)
     values, scale = view.values.numpy(), view.error_scale.numpy()
     if not rows.closed_loop and len(scale) > MOST_JUDGED_OUTPUTS:
@@ -109,15 +119,13 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
     return min(trials, key=lambda trial: trial.loss)
 
 
-def completed(trial: Trial) -> Trial:
+def completed(trial: Trial, seed: int) -> Trial:
     """The trial with a readout for every output, if only a sample of them was judged."""
     view, layer = trial.view, trial.layer
     if len(trial.bias) == view.values.shape[1]:
         return trial
-    drive, usable = (
-        trial.settings.amplitude(layer.hidden_size) * view.drive,
-        view.rows.usable.numpy(),
-    )
+    drive = noisy_drive(view, trial.settings, layer.hidden_size, seed)
+    usable = view.rows.usable.numpy()
     path = RidgePath(_features(layer, drive, view.rows)[usable], view.values.numpy()[usable])
     weight, bias = path.solution(trial.ridge)
     return replace(trial, weight=weight, bias=bias)
@@ -136,8 +144,8 @@ def _with_long_runs(
     the ridges whose held-out forecasts were `accurate` to the end.
     """
     losses, best = losses.copy(), np.inf
-    for k in np.argsort(losses):
-        if accurate[k] or (final and losses[k] < best):
+    for rank, k in enumerate(np.argsort(losses)):
+        if (accurate[k] and rank < 3) or (final and losses[k] < best):
             weight, bias = solutions[k]
             valid, escapes = loop.long_runs(weight, bias, LONG_STEPS * (1 + final))
             losses[k] += ESCAPE_PENALTY * escapes * final
