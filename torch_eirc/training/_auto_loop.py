@@ -70,7 +70,9 @@ class Loop:
 
         errors = np.where(view.differenced.numpy(), errors.cumsum(2), errors)
         squares = np.square(errors * view.error_scale.numpy()).mean(3).clip(max=LOST) * used
-        counts = used.sum(0)
+        # A few rare events would otherwise decide, and in favour of forecasting the mean.
+        usual = np.quantile(np.where(used, squares, LOST), 0.8, axis=1, keepdims=True)
+        squares, counts = np.minimum(squares, 2 * usual), used.sum(0)
         curve = np.log(squares.sum(1) / np.maximum(counts, 1) + TINY)
         return np.average(curve, 1, (counts > 0) / np.sqrt(1 + np.arange(horizon))), accurate
 

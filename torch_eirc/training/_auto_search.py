@@ -5,7 +5,7 @@ import torch
 from .._threads import blas_threads, for_each
 from ._auto_data import Rows, View, drift
 from ._auto_reservoir import Settings
-from ._auto_trial import Trial, completed, run_trial
+from ._auto_trial import NOISY, Trial, completed, run_trial
 
 PILOT_SIZE = 200
 MOVES = 8
@@ -20,7 +20,6 @@ STARTS = (
     Settings("random", 0.8, 0.6, 0.8, 1.0),  # for smooth signals
     Settings("random", 0.3, 0.0, 1.6, 1.0),  # for maps, which need no memory
 )
-NOISY = 1e-3  # with a larger one-step error, the data bring enough noise of their own
 LADDERS = {
     "input_gain": (0.0003, 0.002, 0.01, 0.03, 0.1, 0.3, 0.8, 1.6, 3.2),
     "leak": (0.0, 0.3, 0.6, 0.8, 0.93),

@@ -17,9 +17,11 @@ MOST_FORECASTS = 24
 MOST_BLOCKS = 200
 MOST_JUDGED_OUTPUTS = 32
 LONG_STEPS = 1000
+NOISY = 1e-3  # a larger one-step error means that the data bring noise of their own
 # Terms of the loss, beside the log of the held-out squared error.
 WEIGHT_PENALTY = 0.005  # times the log of the squared readout weights
 FREEDOM_PENALTY = 0.7  # times the degrees of freedom per sample
+ONE_STEP_WEIGHT = 0.5  # times the log of a forecaster's one-step error
 ESCAPE_PENALTY = 3.0  # times the share of long forecasts that leave the data's range
 VALID_REWARD = 10.0  # times the log of how long they stay valid
 
@@ -103,6 +105,8 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
             forecasts, accurate = loop.held_out(blocks, list(map(held.solutions, ridges, errors)))
             # Against the variance of a drifting level, any forecast would pass for accurate.
             accurate &= not view.drifts
+            # The first step counts too, until it is so exact that only stability matters.
+            forecasts += ONE_STEP_WEIGHT * np.log(one_step + NOISY)
             losses = _with_long_runs(loop, losses + forecasts, accurate, solutions, final)
         else:
             losses += np.log(one_step + TINY)
