@@ -119,7 +119,7 @@ def main() -> None:
     )
     parser.add_argument("--results", type=Path, default=Path("accuracy.jsonl"))
     parser.add_argument("--seeds", type=int, default=10)
-    parser.add_argument("--problems", nargs="+", choices=[*PROBLEMS, "co2"])
+    parser.add_argument("--problems", nargs="+", choices=[*PROBLEMS, "co2", "walk"])
     parser.add_argument("--methods", nargs="+", choices=[*METHODS, *ABLATED])
     parser.add_argument("--ablate", action="store_true", help="drop one ingredient at a time")
     parser.add_argument("--threads", type=int, default=1)
@@ -127,7 +127,7 @@ def main() -> None:
     options = parser.parse_args()
     recorded = [*FILES, "co2"]
     if options.problems is None:
-        names = [*TASKS, *recorded] if options.ablate else PROBLEMS
+        names = [*TASKS, "rossler", *recorded, "walk"] if options.ablate else PROBLEMS
         options.problems = [name for name in names if options.data or name not in recorded]
     if options.data is None and set(options.problems) & set(recorded):
         parser.error("the recorded series need --data")

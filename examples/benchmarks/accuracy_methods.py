@@ -129,7 +129,7 @@ def persistence(name: str, p: Problem, seed: int) -> Test | None:
 
 def ablation(name: str, p: Problem, seed: int, without: str) -> Test | None:
     if (without in ("closed-loop", "noise") and not p.closed_loop) or (
-        without == "differencing" and name != "co2"  # the others do not drift
+        without == "differencing" and name not in ("co2", "walk")  # the others do not drift
     ):
         return None
     return auto(name, p, seed, without)

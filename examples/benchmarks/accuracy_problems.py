@@ -129,6 +129,16 @@ def _file(name: str, data: Path) -> Problem:
     else:
         path = data / "monthly-sunspots.csv"
         series, ahead = np.loadtxt(path, delimiter=",", skiprows=1, usecols=1), 12
+    return _ahead(series, ahead)
+
+
+def _walk(seed: int) -> Problem:
+    """A random walk with drift and a season."""
+    steps = np.random.default_rng(seed).normal(0.1, 0.5, 400)
+    return _ahead(steps.cumsum() + 2 * np.sin(np.arange(400) * np.pi / 6), 3)
+
+
+def _ahead(series: np.ndarray, ahead: int) -> Problem:
     series = series.astype(float).reshape(-1, 1)
     cut = int(0.8 * len(series))
     fit = series[: cut - ahead], series[ahead:cut]
@@ -147,4 +157,6 @@ def make_problem(name: str, seed: int, data: Path) -> Problem:
     """The seed draws the generated series; the recorded series are the same for all seeds."""
     if name in TASKS:
         return _task(name, seed)
+    if name == "walk":
+        return _walk(seed)
     return _flow(name, seed) if name in FLOWS else _file(name, data)
