@@ -152,11 +152,11 @@ class Bench:
 def show(result: dict[str, Any]) -> None:
     medians = result["microseconds"]
     print(f"\n{result['case']} (our rates are within {result['error']:.0e} of the equations)")
-    print(f"  {'':24}{'us/step':>10}{'range':>20}{'vs ours':>9}{'first call +s':>15}")
+    print(f"  {'':24}{'us/step':>10}{'range':>22}{'vs ours':>9}{'first call +s':>15}")
     for name in sorted(medians, key=medians.get):
         span = "{:.2f} to {:.2f}".format(*result["range"][name])
         print(
-            f"  {name:24}{medians[name]:10.2f}{span:>20}{medians[name] / medians[OURS]:8.1f}x"
+            f"  {name:24}{medians[name]:10.2f}{span:>22}{medians[name] / medians[OURS]:8.1f}x"
             f"{result['first_call_extra_seconds'][name]:15.2f}"
         )
 
