@@ -97,6 +97,7 @@ def test_refusals():
     spoiled = inputs.index_fill(1, torch.tensor(4), torch.nan)
     for call, message in [
         (lambda: EIReservoirEnsemble([]), "at least one"),
+        (lambda: EIReservoirEnsemble(1, 500), "at least one"),
         (lambda: EIReservoirEnsemble([varied_layer(), varied_layer(size=9)]), "layer 1"),
         (lambda: ensemble(inputs[:2], per_member=True), "per_member=True"),
         (lambda: ensemble(inputs, rand(3, 37)), r"state: expected shape \(3, 3, 37\)"),

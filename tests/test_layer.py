@@ -193,6 +193,14 @@ def test_a_buffer_replaced_by_one_of_another_shape_is_refused(name):
         layer.adapt(rand(5, 2), rand(37))
 
 
+def test_adaptation_that_overflows_changes_nothing(backend):
+    layer = EIReservoirLayer(8, 20, input_spread=10, seed=0, backend=backend)
+    saved = layer.state_dict()
+    with pytest.raises(ValueError, match=r"inputs: .*overflow"):
+        layer.adapt(torch.full((5, 8), 3e38))
+    assert same_state(layer, saved)
+
+
 def test_a_layer_beyond_memory_is_refused():
     with pytest.raises(MemoryError, match=r"needs [\d,.]+ GB"):
         EIReservoirLayer(1, 10**10)

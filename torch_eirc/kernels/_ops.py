@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._checks import check_finite
+from .._checks import check_finite, holds
 from ..functional._network import Network
 from . import _portable
 
@@ -66,10 +66,11 @@ def _operator(
     def implementation(backend: str, network: list[Tensor], *tensors: Tensor | None) -> Any:
         device = network[0].device
         _check_network(Network(*network))
-        if check is not None:
-            check(*tensors)
         with full_precision(device):
-            return getattr(_loops(backend, device), name)(Network(*network), *tensors)
+            results = getattr(_loops(backend, device), name)(Network(*network), *tensors)
+        if check is not None:
+            check(*tensors, results)
+        return results
 
     qualified = f"torch_eirc::{name}"
     torch.library.define(qualified, f"(str backend, Tensor[] network, {arguments}) -> {results}")
@@ -86,10 +87,14 @@ def _per_step(sequences: Tensor, width: int) -> Tensor:
     return sequences.new_empty(*sequences.shape[:3], width)
 
 
-def _check_adaptation(inputs: Tensor, state: Tensor, lengths: Tensor | None) -> None:
+def _check_adaptation(
+    inputs: Tensor, state: Tensor, lengths: Tensor | None, results: tuple[Tensor, Tensor]
+) -> None:
     # Inside the operator, so that a compiled model refuses bad data too.
     check_finite("inputs", inputs.squeeze(0))
     check_finite("state", state.squeeze(0))
+    if not holds(results[0].isfinite()):
+        raise ValueError(f"inputs: the potentials overflow {inputs.dtype}; scale the inputs down")
 
 
 _SEQUENCES = "Tensor inputs, Tensor state, Tensor? lengths"

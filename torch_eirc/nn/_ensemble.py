@@ -1,6 +1,6 @@
 """Many reservoirs of one size, evaluated as a batch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import torch
@@ -52,7 +52,7 @@ class EIReservoirEnsemble(Versioned):
 
     def __init__(self, layers: Sequence[EIReservoirLayer], backend: str | None = None) -> None:
         super().__init__()
-        layers = list(layers)
+        layers = list(layers) if isinstance(layers, Iterable) else []
         if not layers or not all(isinstance(layer, EIReservoirLayer) for layer in layers):
             raise ValueError("layers: expected a sequence of at least one EIReservoirLayer")
         kinds = [
