@@ -64,13 +64,13 @@ def _operator(
     name: str, arguments: str, results: str, fake: Callable[..., Any], check: Any = None
 ) -> Any:
     def implementation(backend: str, network: list[Tensor], *tensors: Tensor | None) -> Any:
-        device = network[0].device
-        _check_network(Network(*network))
+        device, named = network[0].device, Network(*network)
+        _check_network(named)
         with full_precision(device):
-            results = getattr(_loops(backend, device), name)(Network(*network), *tensors)
+            outputs = getattr(_loops(backend, device), name)(named, *tensors)
         if check is not None:
-            check(*tensors, results)
-        return results
+            check(*tensors, outputs)
+        return outputs
 
     qualified = f"torch_eirc::{name}"
     torch.library.define(qualified, f"(str backend, Tensor[] network, {arguments}) -> {results}")

@@ -12,6 +12,7 @@ from .._checks import as_tensor, holds
 from ..functional._statistics import Statistics
 from ._batch import Batch, as_batch, strict_batch
 from ._layer import EIReservoirLayer
+from ._parts import build_parts, check_parts, describe_parts
 from ._readout import RidgeReadout, added
 from ._storage import load_model, save_model
 from ._stream import stretch_steps, stretches
@@ -77,11 +78,7 @@ class ReservoirClassifier(nn.Module):
         self, layer: EIReservoirLayer, readout: RidgeReadout, pooling: Pooling = "mean"
     ) -> None:
         super().__init__()
-        if not isinstance(layer, EIReservoirLayer) or not isinstance(readout, RidgeReadout):
-            raise TypeError(
-                "expected an EIReservoirLayer and a RidgeReadout, got "
-                f"{type(layer).__name__} and {type(readout).__name__}"
-            )
+        check_parts(layer, readout)
         if readout.in_features != layer.hidden_size or readout.out_features < 2:
             raise ValueError(
                 f"readout: expected RidgeReadout({layer.hidden_size}, classes) with at least 2 "
@@ -118,18 +115,12 @@ class ReservoirClassifier(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file, atomically."""
-        config = {"layer": self.layer._config(), "readout": self.readout._config()}
-        save_model(self, "ReservoirClassifier", config, path)
+        save_model(self, "ReservoirClassifier", describe_parts(self.layer, self.readout), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model written by `save` onto the CPU. The file cannot run code."""
-
-        def build(config: dict[str, Any]) -> Any:
-            layer = EIReservoirLayer._from_config(config["layer"])
-            return cls(layer, RidgeReadout._from_config(config["readout"]))
-
-        return load_model("ReservoirClassifier", build, path)
+        return load_model("ReservoirClassifier", lambda config: cls(*build_parts(config)), path)
 
     def get_extra_state(self) -> Tensor:
         """The weights only make sense with their pooling, so it travels with them."""

@@ -14,6 +14,7 @@ from ._batch import Batch, as_batch, matching_batch, matching_mask
 from ._feedback import feedback_channels, known_future, warn_if_diverged
 from ._forecast import Forecast, readout_features
 from ._layer import EIReservoirLayer
+from ._parts import build_parts, check_parts, describe_parts
 from ._readout import RidgeReadout, added
 from ._scaling import AutoFitReport, Scaling
 from ._storage import load_model, save_model
@@ -44,11 +45,7 @@ class ReservoirComputer(nn.Module):
 
     def __init__(self, layer: EIReservoirLayer, readout: RidgeReadout) -> None:
         super().__init__()
-        if not isinstance(layer, EIReservoirLayer) or not isinstance(readout, RidgeReadout):
-            raise TypeError(
-                "expected an EIReservoirLayer and a RidgeReadout, got "
-                f"{type(layer).__name__} and {type(readout).__name__}"
-            )
+        check_parts(layer, readout)
         size, channels = layer.hidden_size, layer.input_size
         if readout.in_features not in (size, size + channels):
             raise ValueError(
@@ -189,11 +186,7 @@ class ReservoirComputer(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file, atomically."""
-        config = {
-            "layer": self.layer._config(),
-            "readout": self.readout._config(),
-            "scaled": self._scaling is not None,
-        }
+        config = describe_parts(self.layer, self.readout) | {"scaled": self._scaling is not None}
         save_model(self, "ReservoirComputer", config, path)
 
     @classmethod
@@ -201,10 +194,9 @@ class ReservoirComputer(nn.Module):
         """Read a model written by `save` onto the CPU. The file cannot run code."""
 
         def build(config: dict[str, Any]) -> Any:
-            layer = EIReservoirLayer._from_config(config["layer"])
-            model = cls(layer, RidgeReadout._from_config(config["readout"]))
+            model = cls(*build_parts(config))
             if config.get("scaled"):
-                model._scaling = Scaling(layer.input_size, model.readout.out_features)
+                model._scaling = Scaling(model.layer.input_size, model.readout.out_features)
             return model
 
         return load_model("ReservoirComputer", build, path)

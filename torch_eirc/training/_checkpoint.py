@@ -7,6 +7,7 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from ..nn._computer import ReservoirComputer
+from ..nn._parts import describe_parts
 
 _KEY = "torch_eirc"
 _VERSION = 1
@@ -16,8 +17,7 @@ def add_description(checkpoint: dict[str, Any], model: ReservoirComputer, comple
     """Record how to rebuild `model`, and whether its readout has seen all the training data."""
     checkpoint[_KEY] = {
         "version": _VERSION,
-        "layer": model.layer._config(),
-        "readout": model.readout._config(),
+        **describe_parts(model.layer, model.readout),
         "complete": complete,
     }
 

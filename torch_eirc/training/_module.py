@@ -13,6 +13,7 @@ from .._checks import number_in, whole_number
 from ..data._task_modules import TaskSamples
 from ..nn._computer import ReservoirComputer
 from ..nn._layer import EIReservoirLayer
+from ..nn._parts import build_parts
 from ..nn._readout import RidgeReadout
 from ._batches import BatchReader, split_batch
 from ._checkpoint import add_description, check_sizes, description, read_description
@@ -174,11 +175,8 @@ class ReservoirModule(LightningModule):
         **kwargs: Any,
     ) -> Self:
         """Rebuild the module, with its layer and readout, from the checkpoint alone."""
-        saved = read_description(checkpoint_path, weights_only)
-        parts = {
-            "layer": EIReservoirLayer._from_config(saved["layer"]),
-            "readout": RidgeReadout._from_config(saved["readout"]),
-        }
+        layer, readout = build_parts(read_description(checkpoint_path, weights_only))
+        parts = {"layer": layer, "readout": readout}
         return super().load_from_checkpoint(
             checkpoint_path, map_location, hparams_file, strict, weights_only, **parts | kwargs
         )
