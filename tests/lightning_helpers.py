@@ -89,6 +89,7 @@ def run_on_loopback(script, *arguments, cwd):
         "MASTER_ADDR": "127.0.0.1",
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
         "OMP_NUM_THREADS": "1",
+        "PYTHONPATH": os.pathsep.join(sys.path),  # for these helpers
     }
     command = [sys.executable, str(script), *arguments]
     result = subprocess.run(

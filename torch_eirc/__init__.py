@@ -2,7 +2,7 @@
 
 import typing as _typing
 
-from ._lazy import lazy_exports as _lazy_exports
+from . import _lazy
 from .functional._design import DesignReport
 from .nn._classifier import ReservoirClassifier, pool_rates
 from .nn._computer import ReservoirComputer
@@ -14,16 +14,17 @@ from .nn._scaling import AutoFitReport
 
 if _typing.TYPE_CHECKING:
     from . import diagnostics
+    from .auto._fit import auto_fit
     from .data import (
         LorenzDataModule,
         MackeyGlassDataModule,
         MemoryCapacityDataModule,
         NARMA10DataModule,
         TimeSeriesDataModule,
-        read_series,
     )
+    from .io._reader import read_series
     from .metrics import MemoryCapacity, ValidPredictionTime
-    from .training import AdaptationCallback, ClassifierModule, ReservoirModule, auto_fit
+    from .training import AdaptationCallback, ClassifierModule, ReservoirModule
 
 __version__ = "0.1.0"
 
@@ -52,22 +53,16 @@ __all__ = [
     "read_series",
 ]
 
-__getattr__ = _lazy_exports(
+_lazy.keep_old_pickles_loading()
+__getattr__ = _lazy.lazy_exports(
     __name__,
     {
-        "AdaptationCallback": ".training",
-        "ClassifierModule": ".training",
-        "LorenzDataModule": ".data",
-        "MackeyGlassDataModule": ".data",
-        "MemoryCapacity": ".metrics",
-        "MemoryCapacityDataModule": ".data",
-        "NARMA10DataModule": ".data",
-        "ReservoirModule": ".training",
-        "TimeSeriesDataModule": ".data",
-        "ValidPredictionTime": ".metrics",
-        "auto_fit": ".training",
-        "diagnostics": ".diagnostics",
-        "read_series": ".data",
+        ".auto._fit": ["auto_fit"],
+        ".data": [name for name in __all__ if name.endswith("DataModule")],
+        ".diagnostics": ["diagnostics"],
+        ".io._reader": ["read_series"],
+        ".metrics": ["MemoryCapacity", "ValidPredictionTime"],
+        ".training": ["AdaptationCallback", "ClassifierModule", "ReservoirModule"],
     },
 )
 

@@ -11,14 +11,14 @@ from accuracy_problems import TASKS, Problem
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torch_eirc import EIReservoirLayer, ReservoirComputer, RidgeReadout, auto_fit
+from torch_eirc.auto._search import LADDERS, STARTS
 from torch_eirc.data import make_task
 from torch_eirc.experiments import preset
-from torch_eirc.training._auto_search import LADDERS, STARTS
 
 Test = Callable[[], float]
 PAPER_VARIANTS = ("global", "adapted", "adapted-beta", "designed", "designed-beta")
 
-# Each ablation overrides constants of torch_eirc.training's `_auto_*` modules.
+# Each ablation overrides constants of the modules in torch_eirc.auto.
 ABLATIONS = {
     "ring": {"search.STARTS": tuple(s._replace(wiring="random") for s in STARTS)},
     "small-ridges": {"ridge.SMALLEST_RIDGE": 1e-14},
@@ -50,7 +50,7 @@ def _test(model: ReservoirComputer, p: Problem) -> float:
 def auto(name: str, p: Problem, seed: int, without: str | None = None) -> Test:
     with ExitStack() as stack:
         for constant, value in ABLATIONS.get(without, {}).items():
-            stack.enter_context(patch(f"torch_eirc.training._auto_{constant}", value))
+            stack.enter_context(patch(f"torch_eirc.auto._{constant}", value))
         if p.closed_loop and without != "closed-loop":
             model = auto_fit(np.concatenate([p.inputs, p.targets[-1:]]), seed=seed)
         else:

@@ -5,10 +5,10 @@ import json
 from collections.abc import Sequence
 
 from .. import __version__
-from ..experiments._compare import DEFAULT_SEEDS, compare
-from ..experiments._presets import TASKS, VARIANTS
-from ..experiments._rows import Row, distinct, select
 from ..experiments._shards import world
+from ..metrics._rows import Row, distinct, select
+from ..paper._compare import DEFAULT_SEEDS, compare
+from ..paper._presets import TASKS, VARIANTS
 
 _DECIMALS = {"memory": 1, "narma10": 4, "mackey-glass": 0, "lorenz": 2}
 

@@ -10,11 +10,11 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..data._reader import ReadOptions
-from ..data._timeline import format_stamps
-from ..experiments import _forecast_files as files
-from ..experiments._forecast_series import read_column
-from ..experiments._forecaster import Forecast, Forecaster
+from ..forecasting import _outputs as files
+from ..forecasting._forecaster import Forecast, Forecaster
+from ..forecasting._series import read_column
+from ..io._reader import ReadOptions
+from ..io._timeline import format_stamps
 
 _LONGEST_HORIZON = 100_000
 _KEYWORD = re.compile(r"\b(columns|missing|time|date_format|decimal|separator|encoding|header)=")

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from .. import plots
 from .._files import atomic_path
-from ..experiments._reproduce import reproduce
 from ..experiments._shards import world
-from ..experiments._studies import STUDIES
+from ..paper._reproduce import reproduce
+from ..paper._studies import STUDIES
 
 
 def run(command: str, arguments: list[str]) -> None:

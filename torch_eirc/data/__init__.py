@@ -1,4 +1,4 @@
-"""Benchmark tasks, Lightning DataModules and file reading."""
+"""Benchmark tasks and Lightning DataModules."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,7 @@ from .._lazy import lazy_exports as _lazy_exports
 from ._tasks import TASK_NAMES, Split, Task, make_task
 
 if TYPE_CHECKING:
-    from ._reader import read_series
+    from ..io._reader import read_series
     from ._task_modules import (
         LorenzDataModule,
         MackeyGlassDataModule,
@@ -31,11 +31,8 @@ __all__ = [
 __getattr__ = _lazy_exports(
     __name__,
     {
-        "LorenzDataModule": "._task_modules",
-        "MackeyGlassDataModule": "._task_modules",
-        "MemoryCapacityDataModule": "._task_modules",
-        "NARMA10DataModule": "._task_modules",
-        "TimeSeriesDataModule": "._time_series",
-        "read_series": "._reader",
+        "._task_modules": [name for name in __all__ if name.endswith("DataModule")],
+        "._time_series": ["TimeSeriesDataModule"],
+        "..io._reader": ["read_series"],
     },
 )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..kernels._jit import kernel
+from ..kernels.cpu._jit import kernel
 
 MACKEY_GLASS_STEP = 0.1
 LORENZ_STEP = 0.01

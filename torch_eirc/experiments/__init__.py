@@ -1,16 +1,16 @@
-"""The paper's settings and studies, sweeps over any settings, and backtests of forecasts."""
+"""Sweeps over settings and seeds. The paper's studies and backtests are offered here too."""
 
 from typing import TYPE_CHECKING
 
 from .._lazy import lazy_exports
-from ._presets import balance_by_fraction, preset
 
 if TYPE_CHECKING:
-    from ._backtest import Backtest, backtest
-    from ._compare import compare
-    from ._intervals import Intervals, forecast_intervals
-    from ._reproduce import reproduce
-    from ._rows import summarize
+    from ..forecasting._backtest import Backtest, backtest
+    from ..forecasting._intervals import Intervals, forecast_intervals
+    from ..metrics._rows import summarize
+    from ..paper._compare import compare
+    from ..paper._presets import balance_by_fraction, preset
+    from ..paper._reproduce import reproduce
     from ._sweep import sweep
 
 __all__ = [
@@ -29,13 +29,12 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        "Backtest": "._backtest",
-        "Intervals": "._intervals",
-        "backtest": "._backtest",
-        "compare": "._compare",
-        "forecast_intervals": "._intervals",
-        "reproduce": "._reproduce",
-        "summarize": "._rows",
-        "sweep": "._sweep",
+        "._sweep": ["sweep"],
+        "..forecasting._backtest": ["Backtest", "backtest"],
+        "..forecasting._intervals": ["Intervals", "forecast_intervals"],
+        "..metrics._rows": ["summarize"],
+        "..paper._compare": ["compare"],
+        "..paper._presets": ["balance_by_fraction", "preset"],
+        "..paper._reproduce": ["reproduce"],
     },
 )

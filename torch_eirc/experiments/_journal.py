@@ -5,7 +5,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from ._rows import Row, from_csv, to_csv
+from ..io._rows import from_csv, to_csv
+from ..metrics._rows import Row
 
 _REMEDY = "choose another path, or delete the file to start again"
 

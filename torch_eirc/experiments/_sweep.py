@@ -11,10 +11,10 @@ from tqdm.auto import tqdm
 
 from .. import __version__
 from ..data import Task
+from ..metrics._rows import Row
 from ..nn._readout import checked_ridge
 from ._evaluate import DIAGNOSTICS, SCORES, evaluate
 from ._journal import Journal
-from ._rows import Row
 from ._shards import local_device, on_first, share_out, world
 from ._trials import Settings, Trial, batches, expand, layer_of, task_of
 

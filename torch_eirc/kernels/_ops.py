@@ -31,7 +31,7 @@ def is_fused(backend: str, device: torch.device) -> bool:
 
 def _loops(backend: str, device: torch.device) -> ModuleType:
     if is_fused(backend, device):
-        from . import _fused
+        from .cpu import _fused
 
         return _fused
     return _portable

@@ -12,5 +12,5 @@ if TYPE_CHECKING:
 __all__ = ["MemoryCapacity", "ValidPredictionTime", "memory_curve", "valid_prediction_time"]
 
 __getattr__ = _lazy_exports(
-    __name__, {"MemoryCapacity": "._memory_capacity", "ValidPredictionTime": "._valid_time"}
+    __name__, {"._memory_capacity": ["MemoryCapacity"], "._valid_time": ["ValidPredictionTime"]}
 )

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
+from .._batch import Batch, as_batch, strict_batch
 from .._checks import as_tensor, holds
 from ..functional._statistics import Statistics
-from ._batch import Batch, as_batch, strict_batch
 from ._layer import EIReservoirLayer
 from ._parts import build_parts, check_parts, describe_parts
 from ._readout import RidgeReadout, added
 from ._storage import load_model, save_model
-from ._stream import stretch_steps, stretches
+from ._stretches import stretch_steps, stretches
 
 Pooling = Literal["mean", "last"]
 _POOLINGS: tuple[Pooling, ...] = ("mean", "last")

@@ -8,9 +8,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .._batch import Batch, as_batch, matching_batch, matching_mask
 from .._checks import as_tensor, check_finite, holds, number_in, whole_number
 from ..functional._statistics import Statistics
-from ._batch import Batch, as_batch, matching_batch, matching_mask
 from ._feedback import feedback_channels, known_future, warn_if_diverged
 from ._forecast import Forecast, readout_features
 from ._layer import EIReservoirLayer
@@ -18,7 +18,7 @@ from ._parts import build_parts, check_parts, describe_parts
 from ._readout import RidgeReadout, added
 from ._scaling import AutoFitReport, Scaling
 from ._storage import load_model, save_model
-from ._stream import last_state, stretch_steps, stretches
+from ._stretches import last_state, stretch_steps, stretches
 
 
 class ReservoirComputer(nn.Module):

@@ -8,20 +8,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _checks as check
+from .._batch import Batch, strict_batch
 from ..functional._design import DesignReport, design
 from ..functional._dynamics import target_potential
 from ..functional._network import Network, row_sums
 from ..functional._ridge import Solution, read_out, solve
 from ..functional._statistics import measure, merge
 from ..kernels import _ops as ops
-from ._batch import Batch, strict_batch
 from ._computer import ReservoirComputer
 from ._feedback import feedback_channels
 from ._format import Versioned, plain
 from ._layer import EIReservoirLayer, design_arguments
 from ._links import LINK_BUFFERS, NEURON_BUFFERS, check_links, working_dtype
 from ._readout import RidgeReadout, check_gram_fits, checked_ridge
-from ._stream import STRETCH_BYTES, closed_loop, last_state, stretch_steps, stretches
+from ._stretches import STRETCH_BYTES, closed_loop, last_state, stretch_steps, stretches
 
 _STACKED = (*LINK_BUFFERS, *NEURON_BUFFERS, "excitatory")
 _SETTINGS = ("steepness", "adaptation_rate", "dale")

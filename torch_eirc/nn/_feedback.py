@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._batch import Batch, as_batch
 from .._checks import has_values, whole_number
 from ..functional._statistics import Statistics
-from ._batch import Batch, as_batch
 
 
 class DivergenceWarning(RuntimeWarning):

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._batch import Batch
 from .._checks import holds
 from ..functional._dynamics import firing_rate
-from ._batch import Batch
 from ._feedback import DivergenceWarning
 from ._layer import EIReservoirLayer
 from ._readout import RidgeReadout
 from ._scaling import Scaling
-from ._stream import closed_loop, last_state
+from ._stretches import closed_loop, last_state
 
 
 def readout_features(readout: RidgeReadout, rates: Tensor, inputs: Tensor) -> Tensor:

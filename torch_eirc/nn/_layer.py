@@ -12,18 +12,18 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils.hooks import RemovableHandle
 
 from .. import _checks as check
+from .._batch import Batch, as_batch, strict_batch
 from ..functional._design import DesignReport, design
 from ..functional._dynamics import target_potential
 from ..functional._network import Network
-from ..functional._wiring import Wiring, draw_target_rates
+from ..functional.wiring import _given as own
+from ..functional.wiring._random import RandomWiring, draw_target_rates
 from ..kernels import _ops as ops
-from . import _own_weights as own
-from ._batch import Batch, as_batch, strict_batch
 from ._distributed import is_distributed, joint_batch
 from ._format import dtype_name, named_dtype
 from ._links import StoredReservoir
 
-_DRAW_ONLY = set(Wiring.__dataclass_fields__) - {"dale"}
+_DRAW_ONLY = set(RandomWiring.__dataclass_fields__) - {"dale"}
 
 
 class EIReservoirLayer(StoredReservoir):
@@ -101,12 +101,12 @@ class EIReservoirLayer(StoredReservoir):
     ) -> None:
         super().__init__()
         size = self.hidden_size = check.whole_number("hidden_size", hidden_size)
-        wiring = Wiring(
+        wiring = RandomWiring(
             input_size, size, excitatory_fraction, min(50, size / 2) if degree is None else degree,
             balance, weight_scale, weight_spread, dale, shuffle, excitatory_strength,
             inhibitory_strength, input_fraction, input_spread,
         )  # fmt: skip
-        self._wiring: Wiring | None = wiring
+        self._wiring: RandomWiring | None = wiring
         self.input_size, self.dale = wiring.input_size, wiring.dale
         self.steepness = check.number_in("steepness", steepness, "(0, inf)")
         self.adaptation_rate = check.number_in("adaptation_rate", adaptation_rate, "[0, inf)")
@@ -140,7 +140,7 @@ class EIReservoirLayer(StoredReservoir):
         if self._wiring is not None:
             self._draw(self._wiring, self.link_weight.device, self.link_weight.dtype)
 
-    def _draw(self, wiring: Wiring, device: torch.device, dtype: torch.dtype) -> None:
+    def _draw(self, wiring: RandomWiring, device: torch.device, dtype: torch.dtype) -> None:
         seed = self.seed
         if seed is None:
             with unset_fake_temporarily():

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._checks import holds, number_in
 from ..functional._network import Network, dense_weights, row_sums
 from ..functional._spectrum import jacobian_radius
-from ..functional._wiring import Links, padded
+from ..functional.wiring._random import Links, padded
 from ._format import Versioned, plain
 
 LINK_BUFFERS = ("link_target", "link_source", "link_weight", "link_inhibitory")

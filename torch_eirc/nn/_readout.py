@@ -7,10 +7,10 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from .. import _checks as check
+from .._batch import as_mask
 from ..functional._network import precise_device
 from ..functional._ridge import Solution, read_out, solve
 from ..functional._statistics import Statistics, measure, merge
-from ._batch import as_mask
 from ._distributed import gather, is_distributed, is_first_rank
 from ._format import Versioned, dtype_name, named_dtype, plain
 

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 import torch
 from torch import Tensor
 
-from ._batch import Batch
+from .._batch import Batch
 from ._format import Versioned
 
 

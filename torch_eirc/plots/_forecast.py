@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from ._signals import _vectors
+from ._signals import as_vectors
 from ._style import BLUE, GREY, axes_or_new
 
 
@@ -29,7 +29,7 @@ def plot_forecast(
         label: The interval's entry in the legend.
         ax: The axes to draw on.
     """
-    (past,), (future,) = _vectors(history=history), _vectors(forecast=forecast)
+    (past,), (future,) = as_vectors(history=history), as_vectors(forecast=forecast)
     count = len(past) + len(future)
     axis = np.arange(count) if times is None else np.asarray(times)
     if axis.shape != (count,):
@@ -45,7 +45,7 @@ def plot_forecast(
     marker = "o" if len(future) <= 24 else None
     ax.plot(after, future, color=BLUE, linewidth=1.6, marker=marker, markersize=3, label="Forecast")
     if interval is not None:
-        _, lower, upper = _vectors(forecast=future, lower=interval[0], upper=interval[1])
+        _, lower, upper = as_vectors(forecast=future, lower=interval[0], upper=interval[1])
         if len(future) == 1:
             ax.vlines(after, lower, upper, color=BLUE, alpha=0.3, linewidth=5, label=label)
         else:

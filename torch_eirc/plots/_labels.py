@@ -3,10 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..experiments._presets import VARIANTS
-from ..experiments._rows import Row
+from ..metrics._rows import Row
 from ._style import BLUE, COLORS, GREY, ORANGE
 
+VARIANTS = {
+    "global": "Globally tuned",
+    "adapted": "Adapted, one target",
+    "adapted-beta": "Adapted, Beta",
+    "designed": "Designed, one target",
+    "designed-beta": "Designed, Beta",
+}
 _COLUMNS = {
     "balance": r"Balance $\beta$",
     "threshold": r"Threshold $\theta$",

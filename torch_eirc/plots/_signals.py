@@ -11,7 +11,7 @@ from ._style import BLUE, axes_or_new
 
 def plot_memory_curve(curve: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
     """Draw the squared correlation at delays 1, 2 and on. `style` goes to `plot`."""
-    (values,) = _vectors(curve=curve)
+    (values,) = as_vectors(curve=curve)
     ax = axes_or_new(ax)
     ax.plot(np.arange(1, len(values) + 1), values, **style)
     ax.set(xlabel="Delay (steps)", ylabel="Recall $R^2$", ylim=(0, 1.05))
@@ -22,7 +22,7 @@ def plot_prediction(
     prediction: Any, truth: Any, dt: float = 1.0, *, ax: Axes | None = None
 ) -> Axes:
     """Draw one predicted channel over the truth, with `dt` between steps."""
-    predicted, true = _vectors(prediction=prediction, truth=truth)
+    predicted, true = as_vectors(prediction=prediction, truth=truth)
     time = np.arange(len(true)) * dt
     ax = axes_or_new(ax)
     ax.plot(time, true, color="#999999", linewidth=1.8, label="Truth")
@@ -38,14 +38,14 @@ def plot_neurons(
     mean_rates: Any, values: Any, ylabel: str = "", *, ax: Axes | None = None, **style: Any
 ) -> Axes:
     """Draw one value for each neuron against its mean rate. `style` goes to `scatter`."""
-    rates, measured = _vectors(mean_rates=mean_rates, values=values)
+    rates, measured = as_vectors(mean_rates=mean_rates, values=values)
     ax = axes_or_new(ax)
     ax.scatter(rates, measured, **{"s": 9, "alpha": 0.7, "linewidths": 0, **style})
     ax.set(xlabel="Mean rate", ylabel=ylabel, xlim=(-0.03, 1.03))
     return ax
 
 
-def _vectors(**named: Any) -> list[np.ndarray]:
+def as_vectors(**named: Any) -> list[np.ndarray]:
     vectors = []
     for name, values in named.items():
         on_cpu = values.detach().cpu().double() if isinstance(values, torch.Tensor) else values

@@ -1,6 +1,9 @@
 """What the plots share: colours that colour-blind readers can tell apart, and new axes."""
 
-from matplotlib.axes import Axes
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # From Okabe and Ito's palette.
 BLUE, ORANGE, GREEN, VERMILION = "#0072B2", "#E69F00", "#009E73", "#D55E00"
@@ -9,7 +12,7 @@ COLORS = (BLUE, ORANGE, GREEN, VERMILION, SKY, PURPLE, GREY)
 MARKERS = "os^Dv<>"
 
 
-def axes_or_new(ax: Axes | None) -> Axes:
+def axes_or_new(ax: "Axes | None") -> "Axes":
     """Return `ax`, or the axes of a new pyplot figure."""
     if ax is not None:
         return ax

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import ListedColormap
 
-from ..experiments._rows import Row, as_rows, distinct, select, summarize
+from ..metrics._rows import Row, as_rows, distinct, select, summarize
 from ._labels import axis_label, group_color, group_name
 from ._style import MARKERS, SKY, VERMILION, axes_or_new
 

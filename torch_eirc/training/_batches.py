@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence
 from torch.utils.data import DistributedSampler
 
+from .._batch import Batch, as_batch, matching_batch, matching_mask
 from ..functional._network import precise_device
-from ..nn._batch import Batch, as_batch, matching_batch, matching_mask
 from ..nn._computer import ReservoirComputer
 from ..nn._layer import EIReservoirLayer
 

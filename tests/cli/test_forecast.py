@@ -1,0 +1,207 @@
+"""`torch-eirc forecast`, as a user runs it."""
+
+import csv
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torch_eirc import ReservoirComputer
+from torch_eirc.cli import main
+from torch_eirc.forecasting._outputs import _as_text
+from torch_eirc.forecasting._series import read_column
+from torch_eirc.io._reader import ReadOptions
+from torch_eirc.plots import plot_forecast
+
+SMALL = ["--hidden-size", "40"]
+NOISE = np.random.default_rng(0).normal(size=400)
+
+
+def gas(steps):
+    return 330 + 0.1 * steps + 3 * np.sin(2 * np.pi * steps / 12)
+
+
+def write_gas(path, months):
+    rows = [
+        f"{1990 + i // 12},{i % 12 + 1},{1990 + (i + 0.5) / 12:.4f},{gas(i) + NOISE[i] / 10:.2f},-1"
+        for i in range(months)
+    ]
+    path.write_text("\n".join(["# monthly", "year,month,decimal date,average,ndays", *rows]))
+
+
+def read_out(path):
+    return pd.read_csv(path, index_col=0, parse_dates=True)
+
+
+@pytest.fixture
+def forecast(capsys, tmp_path, monkeypatch):
+    """Run the command in an empty folder; return its status, output and warnings."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = main(["forecast", *map(str, arguments)])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def saved(tmp_path_factory):
+    """A folder with a trending monthly series, and the model, table and plot made from it."""
+    folder = tmp_path_factory.mktemp("gas")
+    write_gas(folder / "gas.csv", 240)
+    paths = {"--out": "out.csv", "--plot": "plot.png", "--save": "model.pt"}
+    outputs = [f"{option}={folder / name}" for option, name in paths.items()]
+    assert main(["forecast", str(folder / "gas.csv"), "--horizon", "18", *SMALL, *outputs]) == 0
+    return folder
+
+
+def test_a_trend_with_year_and_month_apart(saved):
+    table = read_out(saved / "out.csv")
+    assert list(table) == ["average", "lower_80", "upper_80"]
+    assert list(table.index) == list(pd.date_range("2010-01", periods=18, freq="MS"))
+    np.testing.assert_allclose(table["average"], gas(np.arange(240, 258)), atol=1)
+    assert (table["lower_80"] < table["average"]).all()
+    assert (table["upper_80"] - table["average"]).between(0.05, 2).all()
+    assert (saved / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert len(list(saved.iterdir())) == 4
+
+
+def test_a_new_process_and_python_give_the_saved_forecast(saved, tmp_path):
+    command = [sys.executable, "-m", "torch_eirc", "forecast", saved / "gas.csv", "--horizon=18"]
+    command += ["--load", saved / "model.pt", "--out", tmp_path / "again.csv"]
+    subprocess.run(command, check=True, capture_output=True, timeout=600)
+    table = read_out(saved / "out.csv")
+    pd.testing.assert_frame_equal(read_out(tmp_path / "again.csv"), table, rtol=1e-9)
+    history = pd.read_csv(saved / "gas.csv", comment="#")["average"]
+    values = ReservoirComputer.load(saved / "model.pt").forecast(history, 18)
+    np.testing.assert_allclose(values[:, 0], table["average"], rtol=1e-9)
+
+
+def test_a_saved_model_continues_a_longer_file_and_prints_true_baselines(saved, forecast):
+    write_gas(Path("longer.csv"), 264)
+    status, out, err = forecast("longer.csv", "--horizon", 3, "--load", saved / "model.pt")
+    assert (status, err) == (0, "")
+    assert float(re.search(r"2012-03-01 +(\S+)", out)[1]) == pytest.approx(gas(266), abs=1)
+    values = pd.read_csv("longer.csv", comment="#")["average"]
+    for label, lag in (("persistence", 1), (r"seasonal naive \(period 12\)", 12)):
+        printed = float(re.search(rf"\n{label} +(\S+)", out)[1])
+        assert printed == pytest.approx(values.diff(lag)[198:].abs().mean(), rel=1e-3)
+    assert re.search(r"error is \d+% below", out) and re.search(r"intervals held \d+% of", out)
+
+
+def test_a_saved_model_says_when_the_file_is_another(saved, forecast):
+    np.save("other.npy", gas(np.arange(100)))
+    status, _, err = forecast("other.npy", "--horizon", 3, "--load", saved / "model.pt")
+    assert status == 0
+    assert "fitted to 'average'" in err and "steps of 1 month" in err and "flatters" in err
+
+
+def test_hours_with_decimal_commas_a_sentinel_and_an_empty_end(forecast):
+    hours = pd.date_range("2004-03-10 18:00", periods=324, freq="h")
+    clean = 3 + 2 * np.sin(2 * np.pi * np.arange(324) / 24)
+    values = (clean + NOISE[:324] / 20)[:300]
+    values[[50, 51, 52, 170, 260, 299]] = -200
+    rows = [
+        f"{t:%d/%m/%Y;%H.%M.%S};" + f"7;{v:.2f};;".replace(".", ",")
+        for t, v in zip(hours, values, strict=False)
+    ]
+    Path("air.csv").write_text("\n".join(["Date;Time;site;=CO²;;", *rows, ";;;;;"]), "utf-8")
+    status, _, err = forecast("air.csv", "--horizon", 24, "--out", "out.csv", *SMALL)
+    assert status == 0
+    assert "--missing=-200" in err and "--column=" in err and "5 of 299 steps" in err
+    with open("out.csv", encoding="utf-8-sig", newline="") as file:
+        assert next(csv.reader(file))[1] == "'=CO²"
+    table = read_out("out.csv")
+    assert list(table.index) == list(hours[299:323])
+    np.testing.assert_allclose(table.iloc[:, 0], clean[299:323], atol=0.5)
+
+
+def test_a_short_random_walk_on_business_days_newest_first(forecast):
+    days = pd.bdate_range("2000-01-03", periods=110)
+    walk = pd.DataFrame({"3 Mo": NOISE[:70], "10 Yr": 6 + NOISE[:70].cumsum() / 20}, days[:70])
+    walk.drop(days[10])[::-1].to_csv("rates.csv", date_format="%m/%d/%Y", index_label="Date")
+    arguments = ["--horizon", 40, "--column", "10 yr", "--out", "out.csv", *SMALL]
+    status, out, err = forecast("rates.csv", *arguments)
+    assert status == 0
+    assert "does not help" in out and "2000-01-17" in err and "too short to give intervals" in err
+    table = read_out("out.csv")
+    assert list(table.index) == list(days[70:])
+    assert table["10 Yr"].between(4.5, 7.5).all()
+    assert table["lower_80"].notna().tolist() == [True] * 8 + [False] * 32
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("gas.csv", "--horizon"),
+        ("gas.csv --horizon 0", "--horizon"),
+        ("gas.csv --horizon soon", "--horizon"),
+        ("nowhere.csv --horizon 3", "does not exist"),
+        ("short.csv --horizon 3", "has 12 value.*at least"),
+        ("typo.csv --horizon 3", "none from 2024-01-03 to 2042-01-04.*--time=False"),
+        ("doubtful.csv --horizon 3", "--date-format="),
+        ("gas.csv --horizon 3 --column flow", "'flow' for --column.*'average'"),
+        ("gas.csv --horizon 3 --column ndays --missing -1", "no values"),
+        ("gas.csv --horizon 3 --level 80", "--level"),
+        ("gas.csv --horizon 3 --out ./gas.csv", "would overwrite"),
+        ("gas.csv --horizon 3 --out link.csv", "would overwrite"),
+        ("gas.csv --horizon 3 --out a --save a", "would overwrite"),
+        ("gas.csv --horizon 3 --load cut.pt --out cut.pt", "would overwrite"),
+        ("gas.csv --horizon 3 --out no/a.csv", "folder"),
+        ("gas.csv --horizon 3 --plot a.txt", "png"),
+        ("gas.csv --horizon 3 --save a --load b", "not allowed"),
+        ("gas.csv --horizon 3 --load cut.pt --out a", "truncated"),
+        ("gas.csv --horizon 3 --load short.csv", "not a torch_eirc model"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_touches_nothing(forecast, saved, arguments, message):
+    write_gas(Path("gas.csv"), 60)
+    write_gas(Path("short.csv"), 12)
+    os.link("gas.csv", "link.csv")
+    Path("doubtful.csv").write_text("d,v\n02/01/2024,1\n01/02/2024,2\n")
+    Path("typo.csv").write_text("d,v\n2024-01-01,1\n2024-01-02,2\n2024-01-03,1\n2042-01-04,2\n")
+    Path("cut.pt").write_bytes((saved / "model.pt").read_bytes()[:5000])
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, out, err = forecast(*arguments.split())
+    assert (status, out, err.count("\n")) == (1, "", 1)
+    assert re.search(message, err)
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_column_with_regular_gaps_gets_its_own_calendar(tmp_path):
+    days = pd.date_range("2024-01-01", periods=30)
+    pd.Series(NOISE[:30], days, name="v").where(days.day_of_week < 5).to_csv(tmp_path / "f.csv")
+    series = read_column(tmp_path / "f.csv", None, ReadOptions(), [])
+    assert series.timeline.step == "1 business day"
+    np.testing.assert_array_equal(series.values, NOISE[:30][days.day_of_week < 5])
+
+
+def test_names_stay_text_in_a_spreadsheet():
+    for name in ("=1+1", "+x", "-x", "@sum", "2019", "1-2", "1e5", "MAR1", "TRUE"):
+        assert _as_text(name) == f"'{name}"
+    for name in ("3 Mo", "CO(GT)", "PM2.5", "May", "market 1"):
+        assert _as_text(name) == name
+
+
+def test_the_plot_puts_the_forecast_after_the_history():
+    from matplotlib.figure import Figure
+
+    ax = plot_forecast([1, 2], [3, 4], ([2, 2], [4, 6]), [10, 20, 30, 40], ax=Figure().subplots())
+    lines = {line.get_label(): line.get_xydata().tolist() for line in ax.lines}
+    assert (lines["History"], lines["Forecast"]) == ([[10, 1], [20, 2]], [[30, 3], [40, 4]])
+    assert ax.collections[0].get_paths()[0].get_extents().bounds == (30, 2, 10, 4)
+
+
+def test_the_sunspot_example_is_well_ahead_of_persistence(monkeypatch, tmp_path):
+    script = Path(__file__).parents[2] / "examples" / "sunspots.py"
+    monkeypatch.setattr(sys, "argv", [str(script), "--neurons=50", f"--plot={tmp_path}/s.png"])
+    errors = runpy.run_path(str(script))["errors"]
+    assert errors["reservoir"] < 0.6 * errors["persistence"]
+    assert (tmp_path / "s.png").exists()

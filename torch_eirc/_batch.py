@@ -1,0 +1,196 @@
+"""Sequences in any accepted form, as one padded batch, and results back in that form."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import (
+    PackedSequence,
+    pack_padded_sequence,
+    pad_packed_sequence,
+    pad_sequence,
+)
+
+from ._checks import as_tensor, check_device, check_finite, whole_number
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`data` is (B, T, width), zero past `lengths` (B,), which stay on the CPU."""
+
+    data: Tensor
+    lengths: Tensor | None = None
+    batched: bool = True
+    batch_first: bool = True
+    packed: PackedSequence | None = None
+
+    def to(self, dtype: torch.dtype) -> "Batch":
+        return replace(self, data=self.data.to(dtype))
+
+    def device_lengths(self) -> Tensor | None:
+        return None if self.lengths is None else self.lengths.to(self.data.device)
+
+    def last_step(self) -> Tensor:
+        """Each sequence's last row, (B, width)."""
+        if (lengths := self.device_lengths()) is None:
+            return self.data.select(1, -1)
+        index = (lengths - 1).view(-1, 1, 1).expand(-1, 1, self.data.shape[2])
+        return self.data.gather(1, index).squeeze(1)
+
+    def restore(self, values: Tensor) -> Any:
+        """Give per-step `values` (B, T, ...) the form in which the sequences came."""
+        if self.packed is not None:
+            assert self.lengths is not None
+            order, lengths = self.packed.sorted_indices, self.lengths
+            if order is not None:
+                values, lengths = values.index_select(0, order), lengths.sort(descending=True)[0]
+            data = pack_padded_sequence(values, lengths, batch_first=True).data
+            return PackedSequence(data, *self.packed[1:])
+        if self.lengths is not None:
+            return [row[:steps] for row, steps in zip(values, self.lengths.tolist(), strict=True)]
+        if not self.batched:
+            return values.squeeze(0)
+        return (
+            values
+            if self.batch_first
+            else values.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        )
+
+    def restore_state(self, state: Tensor) -> Tensor:
+        return state if self.batched else state.squeeze(0)
+
+    def check_finite(self, name: str, mask: Tensor | None = None) -> None:
+        """Refuse NaN and infinity at their position in the caller's own layout."""
+        shown = self.data if self.batched else self.data.squeeze(0)
+        if not self.batch_first:
+            shown, mask = shown.transpose(0, 1), None if mask is None else mask.transpose(0, 1)
+        check_finite(name, shown, None if mask is None else mask.reshape(shown.shape[:-1]))
+
+    def usable(self, washout: int, mask: Tensor | None = None) -> Tensor:
+        """(B, T) bool: steps after the washout, inside their sequence and allowed by `mask`."""
+        count, steps, _ = self.data.shape
+        shortest = steps if self.lengths is None else int(self.lengths.min())
+        if whole_number("washout", washout, 0) >= shortest:
+            raise ValueError(
+                f"washout: expected fewer than the {shortest} steps of the shortest sequence, "
+                f"got {washout}; lower it or give longer sequences"
+            )
+        step = torch.arange(steps, device=self.data.device)
+        usable = (step >= washout).expand(count, steps)
+        if (lengths := self.device_lengths()) is not None:
+            usable = usable & (step < lengths.unsqueeze(1))
+        return usable if mask is None else usable & mask
+
+
+def strict_batch(
+    name: str, data: Any, width: int, device: torch.device, batch_first: bool
+) -> Batch:
+    """What `nn.GRU` accepts: (B, T, width), (T, width) or a PackedSequence."""
+    if not isinstance(data, Tensor | PackedSequence):
+        raise TypeError(
+            f"{name}: expected a tensor or a PackedSequence, got {type(data).__name__}; "
+            "convert it with torch.as_tensor or torch.nn.utils.rnn.pack_sequence"
+        )
+    if isinstance(data, PackedSequence):
+        padded, lengths = pad_packed_sequence(data, batch_first=True)
+        if padded.dim() != 3:
+            raise ValueError(
+                f"{name}: expected packed steps of shape ({width},), got "
+                f"{tuple(padded.shape[2:])}; give each sequence the shape (T, {width})"
+            )
+        batch = Batch(padded, lengths, packed=data)
+    elif data.dim() == 3:
+        batch = Batch(data if batch_first else data.transpose(0, 1), batch_first=batch_first)
+    elif data.dim() == 2:
+        batch = Batch(data.unsqueeze(0), batched=False)
+    else:
+        shape = f"(B, T, {width})" if batch_first else f"(T, B, {width})"
+        remedy = "add a channel axis with unsqueeze(-1)" if data.dim() < 2 else "merge batch axes"
+        raise ValueError(
+            f"{name}: expected shape {shape} or (T, {width}), got {tuple(data.shape)}; {remedy}"
+        )
+    count, steps, features = batch.data.shape
+    if features != width:
+        raise ValueError(
+            f"{name}: expected {width} features in the last dimension, got {features}; "
+            "put time before features, or build the model for that many"
+        )
+    if count == 0 or steps == 0:
+        raise ValueError(
+            f"{name}: expected at least one sequence and one step, got an empty batch of "
+            f"{count} sequences and {steps} steps"
+        )
+    check_device(name, batch.data, device)
+    return batch
+
+
+def as_batch(name: str, data: Any, width: int, device: torch.device, batch_first: bool) -> Batch:
+    """Also accept arrays, a bare (T,) series, and a list of sequences of any lengths."""
+    if isinstance(data, PackedSequence):
+        if data.data.dim() == 1 and width == 1:
+            data = PackedSequence(data.data.unsqueeze(1), *data[1:])
+    elif _is_sequence_list(data):
+        parts = [as_batch(f"{name}[{k}]", part, width, device, True) for k, part in enumerate(data)]
+        if any(part.batched for part in parts):
+            raise ValueError(f"{name}: expected a list of (T, {width}) sequences, got batches")
+        dtype = max(
+            (part.data.dtype for part in parts), key=lambda d: (d.is_floating_point, d.itemsize)
+        )
+        rows = [part.data.squeeze(0).to(dtype) for part in parts]
+        lengths = torch.tensor([len(row) for row in rows], device="cpu")
+        return Batch(pad_sequence(rows, batch_first=True), lengths)
+    else:
+        data = as_tensor(name, data, device)
+        if data.dim() == 1 and width == 1:
+            data = data.unsqueeze(1)
+    return strict_batch(name, data, width, device, batch_first)
+
+
+def _is_sequence_list(data: Any) -> bool:
+    """A list of arrays is a list of sequences; a list of numbers or of plain rows is one."""
+    if not isinstance(data, list | tuple) or not data:
+        return False
+    first = data[0]
+    return getattr(first, "ndim", 0) >= 1 or np.ndim(first) == 2
+
+
+def matching_batch(name: str, data: Any, width: int, inputs: Batch) -> Batch:
+    """Per-step `data` for `inputs`. With one column, its last axis may be left out."""
+    device, (count, steps, _) = inputs.data.device, inputs.data.shape
+    if not isinstance(data, PackedSequence) and not _is_sequence_list(data):
+        data = as_tensor(name, data, device)
+        if width == 1 and inputs.batched and data.dim() == 2:
+            data = data.unsqueeze(2)
+    batch = as_batch(name, data, width, device, inputs.batch_first)
+
+    def lengths(of: Batch) -> list[int]:
+        return [of.data.shape[1]] * len(of.data) if of.lengths is None else of.lengths.tolist()
+
+    padded_alike = batch.lengths is None and batch.data.shape[:2] == (count, steps)
+    if not padded_alike and lengths(batch) != lengths(inputs):
+        raise ValueError(
+            f"{name}: expected one row per step of the inputs, which are {count} sequences of "
+            f"{_brief(lengths(inputs))} steps, got {len(batch.data)} of {_brief(lengths(batch))}"
+        )
+    return batch
+
+
+def _brief(lengths: list[int]) -> str:
+    if len(set(lengths)) == 1:
+        return str(lengths[0])
+    return ", ".join(map(str, lengths[:8])) + (", ..." if len(lengths) > 8 else "")
+
+
+def matching_mask(mask: Any, inputs: Batch) -> Tensor | None:
+    """A per-step mask for `inputs`, as (B, T) bool."""
+    return (
+        None if mask is None else as_mask(matching_batch("mask", mask, 1, inputs).data.squeeze(2))
+    )
+
+
+def as_mask(mask: Tensor) -> Tensor:
+    if mask.dtype != torch.bool and not bool(((mask == 0) | (mask == 1)).all()):
+        raise ValueError("mask: expected booleans, true where a step counts, got other numbers")
+    return mask.bool()

@@ -1,0 +1,1 @@
+"""Choosing a reservoir from data. Import `auto_fit` from `torch_eirc`."""

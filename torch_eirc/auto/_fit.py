@@ -1,0 +1,96 @@
+"""From raw data to a fitted reservoir computer in one call."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+
+from .._checks import whole_number
+from ..functional._network import precise_device
+from ..functional._ridge import Solution
+from ..nn._computer import ReservoirComputer
+from ..nn._readout import RidgeReadout, check_gram_fits
+from ..nn._scaling import AutoFitReport
+from ._data import View, device_of, read_rows
+from ._search import search
+from ._trial import Trial, noisy_drive
+
+_GRAM_PRECISION = 1e-13  # of the summed variances; a smaller ridge is lost in a Gram matrix
+
+
+def auto_fit(
+    inputs: Any,
+    targets: Any = None,
+    *,
+    hidden_size: int = 500,
+    seed: int | None = None,
+    mask: Any = None,
+) -> ReservoirComputer:
+    """Design a reservoir for the data, fit its readout, and return the model.
+
+    It scales the data, handles trends, and picks the reservoir's settings, the washout and the
+    ridge. `model.report` says what it chose.
+
+    Args:
+        inputs: In any units: one sequence (T,) or (T, F), a batch (B, T, F), a PackedSequence, or
+            a list of sequences of any lengths.
+        targets: What the output should be after each input. `None` means the next input, and
+            chooses the model by its skill and stability in `forecast`.
+        hidden_size: Neurons N, at least 2.
+        seed: Fixes the result. `None` follows `torch.manual_seed`.
+        mask: Bool per step, true for the targets to use; the others may hold anything. Without
+            `targets`, false marks the inputs that you filled in, which are then not predicted.
+
+    Returns:
+        A model that takes and gives raw units, on the device of `inputs`.
+
+    Example:
+        >>> months = torch.arange(240.0)
+        >>> sales = 5000 + 20 * months + 300 * torch.sin(months * torch.pi / 6)
+        >>> model = auto_fit(sales[:216], hidden_size=100, seed=0)
+        >>> model.report.differenced
+        (0,)
+        >>> bool((model.forecast(sales[:216], 24)[:, 0] - sales[216:]).abs().max() < 1)
+        True
+    """
+    size = whole_number("hidden_size", hidden_size, 2)
+    check_gram_fits(size, torch.device("cpu"))
+    if seed is None:
+        seed = int(torch.randint(2**62, (), device="cpu"))
+    seed = whole_number("seed", seed, 0)
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with torch.inference_mode(False), torch.no_grad(), on_cpu:
+        model = _assemble(*search(read_rows(inputs, targets, mask), size, seed), seed)
+        return model.to(precise_device(device_of(inputs)))
+
+
+def _assemble(trial: Trial, view: View, candidates: int, seed: int) -> ReservoirComputer:
+    layer, rows = trial.layer, view.rows
+    outputs, features = trial.weight.shape
+    readout = RidgeReadout(features, outputs, trial.ridge, dtype=torch.float64)
+    model = ReservoirComputer(layer, readout)
+    # The readout keeps the sums of all the data, so that it can go on learning.
+    drive = noisy_drive(view, trial.settings, layer.hidden_size, seed)
+    for index in rows.by_length():
+        model.accumulate(drive[index], view.values[index], mask=rows.usable[index])
+    model._scaling = view.scaling(trial.settings.amplitude(layer.hidden_size))
+    model._scaling.report = AutoFitReport(
+        **trial.settings._asdict(),
+        differenced=tuple(view.differenced.nonzero()[:, 0].tolist()),
+        constant=tuple(view.constant.nonzero()[:, 0].tolist()),
+        washout=rows.washout,
+        ridge=trial.ridge,
+        validation_error=trial.step_error,
+        validation_horizon=trial.horizon,
+        candidates=candidates,
+    )
+    assert readout._statistics is not None
+    if trial.view is not view and trial.ridge > _GRAM_PRECISION * readout._statistics.gram.trace():
+        readout.solve()  # the search saw only part of the data
+    else:
+        trial.weight[:, layer.hidden_size :][:, view.constant.numpy()] = 0  # not just nearly
+        solution = trial.weight, trial.bias, trial.ridge
+        readout._set_solution(
+            Solution(*(torch.tensor(part, dtype=torch.float64).contiguous() for part in solution))
+        )
+    return model

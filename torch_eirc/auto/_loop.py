@@ -1,0 +1,103 @@
+"""Closed-loop forecasts of a candidate reservoir, from inside the data it was fitted on."""
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from ..functional._dynamics import firing_rate, next_potential, target_potential
+from ..nn._layer import EIReservoirLayer
+from ..nn._stretches import closed_loop
+from ._data import View
+from ._ridge import Array
+
+TINY = 1e-24  # smaller squared errors are rounding, and count as equal
+LONG_RUNS = 8
+# Squared errors, in variances of the readout's targets.
+ACCURATE, VALID, LOST = 0.01, 0.16, 10.0
+
+
+class Loop:
+    """A layer, and the `features` (T, N + F) that it gave on `amplitude` times a view's drive."""
+
+    def __init__(
+        self, layer: EIReservoirLayer, view: View, amplitude: float, features: Array
+    ) -> None:
+        self.layer, self.network, self.view, self.features = layer, layer._network(), view, features
+        self.channels = list(range(layer.input_size))
+        affine = view.scaling(amplitude).loop(self.channels)
+        assert affine is not None
+        self.factor, self.offset = affine[0].numpy(), affine[1].numpy()
+
+    def _potentials(self, features: Array) -> Tensor:
+        """The states (1, B, N) that gave these rows of features."""
+        rates = torch.from_numpy(features[:, : self.layer.hidden_size]).clamp(1e-15, 1 - 1e-15)
+        return target_potential(self.network._replace(target_rate=rates)).unsqueeze(0)
+
+    def _forecasts(self, features: Array, weight: Array, bias: Array, horizon: int) -> Array:
+        """(B, horizon, O), where each forecast has its own readout. The fused loop has only one."""
+        layer, size = self.layer, self.layer.hidden_size
+        links = layer.link_target.numpy(), layer.link_source.numpy()
+        matrix = csr_array((layer.link_weight.numpy(), links), (size, size))
+        state, outputs = self._potentials(features), np.empty((len(bias), horizon, bias.shape[1]))
+        for lead in range(horizon):
+            outputs[:, lead] = (np.einsum("bon,bn->bo", weight, features) + bias).clip(-1e3, 1e3)
+            features[:, size:] = self.factor * outputs[:, lead] + self.offset
+            recurrent = np.ascontiguousarray((matrix @ features[:, :size].T).T)
+            inputs = (torch.from_numpy(part[None]) for part in (recurrent, features[:, size:]))
+            state = next_potential(self.network, state, *inputs)
+            features[:, :size] = firing_rate(self.network, state)[0].numpy()
+        return outputs
+
+    def held_out(
+        self, blocks: np.ndarray, readouts: list[tuple[Array, Array]]
+    ) -> tuple[Array, np.ndarray]:
+        """Forecast across each block with readouts that have not seen it, for several ridges.
+
+        Returns:
+            For each ridge, the log squared error averaged over leads, and whether a typical
+            forecast was accurate throughout. In logs, a gain at an early lead counts even where
+            later errors are far larger.
+        """
+        view, horizon = self.view, blocks.shape[1]
+        weight, bias = (np.concatenate(part) for part in zip(*readouts, strict=True))
+        starts = np.tile(self.features[blocks[:, 0]], (len(readouts), 1))
+        outputs = self._forecasts(starts, weight, bias, horizon)
+        used = view.rows.usable.numpy()[blocks]
+        errors = outputs.reshape(len(readouts), *blocks.shape, -1) - view.values.numpy()[blocks]
+        errors *= used[..., None]
+        accurate = np.median(np.square(errors).mean(3).max(2), 1) < ACCURATE
+
+        errors = np.where(view.differenced.numpy(), errors.cumsum(2), errors)
+        squares = np.square(errors * view.error_scale.numpy()).mean(3).clip(max=LOST) * used
+        # A few rare events would otherwise decide, and in favour of forecasting the mean.
+        usual = np.quantile(np.where(used, squares, LOST), 0.8, axis=1, keepdims=True)
+        squares, counts = np.minimum(squares, 2 * usual), used.sum(0)
+        curve = np.log(squares.sum(1) / np.maximum(counts, 1) + TINY)
+        return np.average(curve, 1, (counts > 0) / np.sqrt(1 + np.arange(horizon))), accurate
+
+    def long_runs(self, weight: Array, bias: Array, most: int) -> tuple[float, float]:
+        """The mean steps that forecasts stay valid, and the share that leave the data's range."""
+        rows, values, layer = self.view.rows, self.view.values.numpy(), self.layer
+        usable = rows.usable.numpy()
+        runs = rows.runs(LONG_RUNS, max(min(most, rows.room().max() // 2), 1))
+        starts = self.features[runs[:, 0]]
+        parts = (
+            starts[:, layer.hidden_size :],
+            self.factor[:, None] * weight,
+            self.factor * bias + self.offset,
+        )
+        last, fed_weight, fed_bias = (torch.from_numpy(part[None]) for part in parts)
+        drive = closed_loop(
+            layer.backend, self.network, self._potentials(starts), last, fed_weight, fed_bias,
+            min(most, int(usable.sum())), self.channels,
+        )  # fmt: skip
+        outputs = (
+            (drive[0].nan_to_num(np.inf).clamp(-1e50, 1e50)).numpy() - self.offset
+        ) / self.factor
+        errors = np.square(outputs[:, : runs.shape[1]] - values[runs]).mean(2) * usable[runs]
+        low, high = values[usable].min(0), values[usable].max(0)
+        inside = np.abs(outputs - (low + high) / 2) <= high - low + 1e-9  # half a range to spare
+        return float((errors < VALID).cumprod(1).sum(1).mean()), 1 - float(
+            inside.all((1, 2)).mean()
+        )

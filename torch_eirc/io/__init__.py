@@ -1,0 +1,1 @@
+"""Files and time stamps. Import `read_series` from `torch_eirc`."""

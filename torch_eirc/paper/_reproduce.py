@@ -1,0 +1,77 @@
+"""Running one of the paper's studies into a folder."""
+
+import json
+import os
+from dataclasses import asdict
+from pathlib import Path
+
+import torch
+
+from .. import __version__
+from .._files import atomic_path
+from ..experiments._shards import local_device, on_first
+from ..io._rows import from_csv
+from ._claims import CLAIMS
+from ._scales import SCALES
+from ._studies import STUDIES, Lab, Tables, write_table
+from ._verdicts import as_markdown
+
+
+def reproduce(
+    study: str,
+    out: str | os.PathLike[str],
+    scale: str = "quick",
+    *,
+    device: str | torch.device | None = None,
+    progress: bool = True,
+) -> Tables:
+    """Compute whatever the folder lacks of one study, and judge the paper's claims about it.
+
+    Args:
+        study: "fig1" to "fig6", "supp1" to "supp4", or "sampling".
+        out: A folder, which several studies of one scale can share. It gets `data/*.csv`,
+            `claims/STUDY.csv`, and `claims.md` for all the studies so far.
+        scale: "quick"; "full", the paper's 100 runs; or "tiny", which only shows that it runs.
+        device: Where to run.
+        progress: Show progress bars on standard error.
+
+    Returns:
+        The study's tables by name, and under "claims" the verdicts. `plots.plot_study` draws them.
+    """
+    for name, value, known in (("study", study, STUDIES), ("scale", scale, SCALES)):
+        if value not in known:
+            raise ValueError(f"{name} must be one of {', '.join(known)}, got {value!r}")
+    folder, where = Path(out), local_device(device)
+    on_first(lambda: _prepare(folder, scale))
+    tables = STUDIES[study](Lab(folder / "data", SCALES[scale], where, progress))
+    tables["claims"] = [{"study": study, **claim.judge()} for claim in CLAIMS[study](tables)]
+
+    def report() -> None:
+        write_table(folder / "claims" / f"{study}.csv", tables["claims"])
+        paths = [folder / "claims" / f"{name}.csv" for name in STUDIES]
+        texts = [path.read_text(encoding="utf-8") for path in paths if path.exists()]
+        with atomic_path(folder / "claims.md") as scratch:
+            verdicts = [row for text in texts for row in from_csv(text)]
+            scratch.write_text(as_markdown(verdicts), encoding="utf-8")
+
+    on_first(report)
+    return tables
+
+
+def _prepare(folder: Path, scale: str) -> None:
+    """Record the scale in a new folder, or check it against the record in a used one."""
+    record = folder / "reproduce.json"
+    wanted = json.loads(json.dumps({"format_version": 1, "scale": scale, **asdict(SCALES[scale])}))
+    if record.exists():
+        found = json.loads(record.read_text(encoding="utf-8"))
+        if any(found.get(name) != value for name, value in wanted.items()):
+            raise ValueError(
+                f"{folder} holds studies run with other settings (scale {found.get('scale')!r}): "
+                "choose another output folder"
+            )
+    for name in ("data", "claims"):
+        (folder / name).mkdir(parents=True, exist_ok=True)
+    if not record.exists():
+        versions = {"torch_eirc_version": __version__, "torch_version": torch.__version__}
+        with atomic_path(record) as scratch:
+            scratch.write_text(json.dumps(wanted | versions, indent=2) + "\n", encoding="utf-8")
