@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import (
@@ -13,7 +12,8 @@ from torch.nn.utils.rnn import (
     pad_sequence,
 )
 
-from ._checks import as_tensor, check_device, check_finite, whole_number
+from ._arrays import as_tensor, check_time_order, lists_sequences
+from ._checks import check_device, check_finite, warn, whole_number
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,19 @@ class Batch:
 
     def device_lengths(self) -> Tensor | None:
         return None if self.lengths is None else self.lengths.to(self.data.device)
+
+    def sequence_lengths(self) -> list[int]:
+        count, steps, _ = self.data.shape
+        return [steps] * count if self.lengths is None else self.lengths.tolist()
+
+    def rectangular(self, name: str) -> Tensor:
+        """The sequences as ([B,] T, width), for callers that need them equally long."""
+        if len(set(self.sequence_lengths())) > 1:
+            raise ValueError(
+                f"{name}: expected sequences of one length, got {_brief(self)} steps; "
+                "cut them, or pass them one at a time"
+            )
+        return self.restore_state(self.data)
 
     def last_step(self) -> Tensor:
         """Each sequence's last row, (B, width)."""
@@ -88,7 +101,7 @@ def strict_batch(
     name: str, data: Any, width: int, device: torch.device, batch_first: bool
 ) -> Batch:
     """What `nn.GRU` accepts: (B, T, width), (T, width) or a PackedSequence."""
-    if not isinstance(data, Tensor | PackedSequence):
+    if not isinstance(data, (Tensor, PackedSequence)):
         raise TypeError(
             f"{name}: expected a tensor or a PackedSequence, got {type(data).__name__}; "
             "convert it with torch.as_tensor or torch.nn.utils.rnn.pack_sequence"
@@ -126,58 +139,91 @@ def strict_batch(
     return batch
 
 
-def as_batch(name: str, data: Any, width: int, device: torch.device, batch_first: bool) -> Batch:
-    """Also accept arrays, a bare (T,) series, and a list of sequences of any lengths."""
-    if isinstance(data, PackedSequence):
-        if data.data.dim() == 1 and width == 1:
-            data = PackedSequence(data.data.unsqueeze(1), *data[1:])
-    elif _is_sequence_list(data):
-        parts = [as_batch(f"{name}[{k}]", part, width, device, True) for k, part in enumerate(data)]
-        if any(part.batched for part in parts):
-            raise ValueError(f"{name}: expected a list of (T, {width}) sequences, got batches")
-        dtype = max(
-            (part.data.dtype for part in parts), key=lambda d: (d.is_floating_point, d.itemsize)
-        )
-        rows = [part.data.squeeze(0).to(dtype) for part in parts]
-        lengths = torch.tensor([len(row) for row in rows], device="cpu")
-        return Batch(pad_sequence(rows, batch_first=True), lengths)
-    else:
-        data = as_tensor(name, data, device)
-        if data.dim() == 1 and width == 1:
-            data = data.unsqueeze(1)
-    return strict_batch(name, data, width, device, batch_first)
+def as_batch(
+    name: str,
+    data: Any,
+    width: int | None = None,
+    device: torch.device | None = None,
+    batch_first: bool = True,
+    plain_rows: bool = True,
+) -> Batch:
+    """Also accept arrays, pandas objects, a bare (T,) series, and lists of rows or sequences.
+
+    Without a `width` or a `device`, the data keeps its own. See `lists_sequences` for the rest.
+    """
+    if not isinstance(data, PackedSequence) and lists_sequences(name, data, width, plain_rows):
+        return _padded(name, data, width, device)
+    check_time_order(name, data)
+    values = data.data if isinstance(data, PackedSequence) else as_tensor(name, data, device)
+    if values.dim() == 1 and width in (1, None):
+        values = values.unsqueeze(1)
+    if width is None:
+        width = values.shape[-1] if values.dim() else 1
+        if width == 0:
+            raise ValueError(f"{name}: expected at least one channel, got {tuple(values.shape)}")
+        if values.dim() == 2 and width > len(values) > 0:
+            warn(
+                f"{name}: read as {len(values)} steps of {width} channels; if time runs along the "
+                "rows, transpose it, or add a last axis to make each row a sequence"
+            )
+    data = PackedSequence(values, *data[1:]) if isinstance(data, PackedSequence) else values
+    return strict_batch(name, data, width, device or values.device, batch_first)
 
 
-def _is_sequence_list(data: Any) -> bool:
-    """A list of arrays is a list of sequences; a list of numbers or of plain rows is one."""
-    if not isinstance(data, list | tuple) or not data:
-        return False
-    first = data[0]
-    return getattr(first, "ndim", 0) >= 1 or np.ndim(first) == 2
+def _padded(name: str, items: Any, width: int | None, device: torch.device | None) -> Batch:
+    """A list of sequences. The first one sets the width and the device, where they are open."""
+    rows = []
+    for k, item in enumerate(items):
+        check_time_order(f"{name}[{k}]", item)
+        values = as_tensor(f"{name}[{k}]", item, device)
+        if values.dim() > 2:
+            raise ValueError(f"{name}: expected a list of (T, F) sequences, got batches")
+        width, device = width or _width_of(values), values.device
+        rows.append(as_batch(f"{name}[{k}]", values, width, device).data.squeeze(0))
+    dtype = max((row.dtype for row in rows), key=lambda d: (d.is_floating_point, d.itemsize))
+    lengths = torch.tensor([len(row) for row in rows], device="cpu")
+    return Batch(pad_sequence([row.to(dtype) for row in rows], batch_first=True), lengths)
 
 
-def matching_batch(name: str, data: Any, width: int, inputs: Batch) -> Batch:
+def _width_of(values: Tensor) -> int | None:
+    return values.shape[-1] or None if values.dim() > 1 else 1
+
+
+def matching_batch(name: str, data: Any, width: int | None, inputs: Batch) -> Batch:
     """Per-step `data` for `inputs`. With one column, its last axis may be left out."""
     device, (count, steps, _) = inputs.data.device, inputs.data.shape
-    if not isinstance(data, PackedSequence) and not _is_sequence_list(data):
-        data = as_tensor(name, data, device)
-        if width == 1 and inputs.batched and data.dim() == 2:
-            data = data.unsqueeze(2)
-    batch = as_batch(name, data, width, device, inputs.batch_first)
-
-    def lengths(of: Batch) -> list[int]:
-        return [of.data.shape[1]] * len(of.data) if of.lengths is None else of.lengths.tolist()
+    if isinstance(data, PackedSequence):
+        batch = as_batch(name, data, width or _width_of(data.data), device)
+    elif _lists_sequences_like(data, inputs):
+        batch = _padded(name, data, width, device)
+    else:
+        check_time_order(name, data)
+        values = as_tensor(name, data, device)
+        one_sequence = count == 1 and values.shape[:1] == (steps,)
+        if width in (1, None) and inputs.batched and values.dim() == 2 and not one_sequence:
+            values = values.unsqueeze(2)
+        batch = as_batch(name, values, width or _width_of(values), device, inputs.batch_first)
 
     padded_alike = batch.lengths is None and batch.data.shape[:2] == (count, steps)
-    if not padded_alike and lengths(batch) != lengths(inputs):
+    if not padded_alike and batch.sequence_lengths() != inputs.sequence_lengths():
         raise ValueError(
             f"{name}: expected one row per step of the inputs, which are {count} sequences of "
-            f"{_brief(lengths(inputs))} steps, got {len(batch.data)} of {_brief(lengths(batch))}"
+            f"{_brief(inputs)} steps, got {len(batch.data)} of {_brief(batch)}"
         )
     return batch
 
 
-def _brief(lengths: list[int]) -> str:
+def _lists_sequences_like(data: Any, inputs: Batch) -> bool:
+    """Beside known inputs a list holds sequences, unless it has one flat item for each step."""
+    count, steps, _ = inputs.data.shape
+    if not lists_sequences("", data, 1):
+        return False
+    by_step = len(data) == steps and (count == 1 or not inputs.batch_first)
+    return not by_step or (len(data) == count and hasattr(data[0], "ndim"))
+
+
+def _brief(batch: Batch) -> str:
+    lengths = batch.sequence_lengths()
     if len(set(lengths)) == 1:
         return str(lengths[0])
     return ", ".join(map(str, lengths[:8])) + (", ..." if len(lengths) > 8 else "")
@@ -194,3 +240,15 @@ def as_mask(mask: Tensor) -> Tensor:
     if mask.dtype != torch.bool and not bool(((mask == 0) | (mask == 1)).all()):
         raise ValueError("mask: expected booleans, true where a step counts, got other numbers")
     return mask.bool()
+
+
+def as_state(state: Any, shape: tuple[int, ...], inputs: Batch, holding: str = "") -> Tensor:
+    """A caller's state for `inputs`, as `shape`, whose last two axes are sequences and entries."""
+    state = as_tensor("state", state, inputs.data.device)
+    expected = shape if inputs.batched else shape[:-2] + shape[-1:]
+    if tuple(state.shape) != expected:
+        raise ValueError(
+            f"state: expected shape {expected}{holding}, got {tuple(state.shape)}; pass the state "
+            "of an earlier call with as many sequences, or None"
+        )
+    return state.reshape(shape)

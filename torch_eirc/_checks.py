@@ -3,18 +3,24 @@
 import math
 import numbers
 import os
+import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
+
+from ._torch import has_values
 
 
-def has_values(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, whose contents cannot be checked."""
-    return not (tensor.is_meta or is_fake(tensor))
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torch_eirc", "torch.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def holds(condition: Tensor) -> bool:
@@ -37,7 +43,7 @@ def _within(value: Any, interval: str) -> Any:
 
 def number_in(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
     """Return `value` as a float if it lies in `interval`, written like "(0, 1]"."""
-    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+    if isinstance(value, (Tensor, np.ndarray)) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, numbers.Real) or not _within(float(value), interval):
         raise ValueError(f"{name}: expected a number in {interval}, got {value!r}")
@@ -73,31 +79,6 @@ def float_dtype(dtype: torch.dtype | None) -> torch.dtype:
 def device_of(device: torch.device | str | None) -> torch.device:
     """Resolve a constructor's `device` argument, with its index filled in."""
     return torch.empty(0, device=device).device
-
-
-def as_tensor(name: str, data: Any, device: torch.device) -> Tensor:
-    """Accept a tensor on `device`, or put anything NumPy reads as numbers there."""
-    if not isinstance(data, Tensor):
-        try:
-            array = np.asarray(data)
-            if isinstance(data, np.ma.MaskedArray):
-                array = np.where(np.ma.getmaskarray(data), np.nan, array)
-            if array.dtype.kind in "USMmc" or data is None:
-                raise TypeError
-            if array.dtype not in (np.float32, np.float64, np.bool_):
-                array = array.astype(np.float64)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"{name}: expected a tensor or an array of real numbers, got {type(data).__name__}"
-            ) from None
-        if device.type == "mps" and array.dtype == np.float64:
-            array = array.astype(np.float32)
-        # torch refuses negative strides and warns about read-only memory.
-        data = torch.from_numpy(np.require(array, requirements=["C", "W"])).to(device)
-    if data.is_complex():
-        raise ValueError(f"{name}: expected real numbers, got {data.dtype}; split the parts")
-    check_device(name, data, device)
-    return data
 
 
 def check_device(name: str, tensor: Tensor, device: torch.device) -> None:

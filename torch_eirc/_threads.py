@@ -77,7 +77,7 @@ def for_each(work: Callable[[Job], object], jobs: Iterable[Job], parallel: bool 
 
 
 @functools.cache
-def _blas() -> Any:
+def blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
@@ -87,5 +87,5 @@ def _blas() -> Any:
 def blas_threads(count: int) -> Iterator[None]:
     """Hold NumPy's BLAS to `count` threads."""
     # The setting is global, so overlapping callers would restore each other's value.
-    with _blas_lock, _blas().limit(limits=count):
+    with _blas_lock, blas().limit(limits=count):
         yield

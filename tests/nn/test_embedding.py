@@ -12,6 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_eirc import EIReservoirLayer, ReservoirComputer, RidgeReadout
 from torch_eirc.kernels import _ops, _portable
+from torch_eirc.nn._links import network_of
 
 
 class Hybrid(nn.Module):
@@ -90,7 +91,7 @@ def test_opcheck(backend, name):
         "adapt": (inputs, state, lengths),
         "forecast": (inputs, state, rand(1, 1, 39), rand(1, 1), torch.tensor([1])),
     }[name]
-    network = list(varied_layer()._network())
+    network = list(network_of(varied_layer()))
     results = torch.library.opcheck(getattr(_ops, name), (backend, network, *arguments))
     assert set(results.values()) == {"SUCCESS"}
 

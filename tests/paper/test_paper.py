@@ -9,7 +9,6 @@ from scipy import stats
 from torch_eirc import EIReservoirLayer
 from torch_eirc.cli import main
 from torch_eirc.experiments import (
-    _studies,
     _sweep,
     balance_by_fraction,
     compare,
@@ -19,6 +18,7 @@ from torch_eirc.experiments import (
     sweep,
 )
 from torch_eirc.experiments._evaluate import Outcome
+from torch_eirc.paper import _studies
 from torch_eirc.paper._verdicts import Claim, gain
 
 SHORT = {"adapt_steps": 1000, "washout": 200, "train_steps": 3000, "test_steps": 1000}

@@ -7,15 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import PackedSequence
 
-from .._batch import Batch, _is_sequence_list, as_batch, matching_batch, matching_mask
-from .._checks import as_tensor
-from ..nn._scaling import Scaling
+from .._batch import Batch, matching_batch, matching_mask
+from ..nn._scaling import AutoFitReport, Scaling
 
 FEWEST_STEPS = 16
 LONGEST_WASHOUT = 500
-_CPU = torch.device("cpu")
 _EPSILON = float(np.finfo(np.float64).eps)
 
 
@@ -70,31 +67,8 @@ def _steps(lengths: list[int]) -> Tensor:
     return torch.cat([torch.arange(length) for length in lengths])
 
 
-def _width(name: str, data: Any, batched: bool = False) -> int:
-    """Channels in `data`. Beside `batched` inputs, a matrix is a batch of one-channel series."""
-    if isinstance(data, PackedSequence):
-        data, batched = data.data, False
-    elif _is_sequence_list(data):
-        data, batched = data[0], False
-    data = data if isinstance(data, Tensor) else as_tensor(name, data, _CPU)
-    if data.dim() < 2 + batched:
-        return 1
-    if data.shape[-1] == 0:
-        raise ValueError(f"{name}: expected at least one channel, got shape {tuple(data.shape)}")
-    return data.shape[-1]
-
-
-def device_of(data: Any) -> torch.device:
-    if isinstance(data, PackedSequence):
-        return data.data.device
-    if isinstance(data, list | tuple) and data:
-        data = data[0]
-    return data.device if isinstance(data, Tensor) else _CPU
-
-
-def read_rows(inputs: Any, targets: Any, mask: Any) -> Rows:
+def read_rows(batch: Batch, targets: Any, mask: Any) -> Rows:
     """Check the arguments of `auto_fit`. Without targets, each step's is the next input."""
-    batch = as_batch("inputs", inputs, _width("inputs", inputs), device_of(inputs), True)
     batch.check_finite("inputs")
     inside = batch.usable(0)
     allowed = batch.usable(0, matching_mask(mask, batch))
@@ -102,9 +76,7 @@ def read_rows(inputs: Any, targets: Any, mask: Any) -> Rows:
         wanted = Batch(batch.data[:, 1:])
         batch, inside, allowed = Batch(batch.data[:, :-1]), inside[:, 1:], allowed[:, 1:]
     else:
-        wanted = matching_batch(
-            "targets", targets, _width("targets", targets, batch.batched), batch
-        )
+        wanted = matching_batch("targets", targets, None, batch)
         wanted.check_finite("targets", allowed)
     x, y = (part.data.detach()[inside].cpu().double() for part in (batch, wanted))
     lengths = [length for length in inside.sum(1).tolist() if length]
@@ -173,15 +145,17 @@ class View:
         view.drive, view.values = self.drive[index], self.values[index]
         return view
 
-    def scaling(self, amplitude: float) -> Scaling:
+    def scaling(self, amplitude: float, report: AutoFitReport | None = None) -> Scaling:
         """The maps for a layer that wants `amplitude` times the standardised drive."""
-        scaling = Scaling(len(self._mean), len(self._output_mean))
-        scaling.assign(
-            differenced=self.differenced, input_mean=self._mean,
-            input_scale=self._spread / amplitude, carry=self._carry,
-            output_mean=self._output_mean, output_scale=self._output_scale,
-        )  # fmt: skip
-        return scaling
+        return Scaling(
+            report,
+            differenced=self.differenced,
+            input_mean=self._mean,
+            input_scale=self._spread / amplitude,
+            carry=self._carry,
+            output_mean=self._output_mean,
+            output_scale=self._output_scale,
+        )
 
 
 def _carry(inputs: Tensor, targets: Tensor, differenced: Tensor, closed_loop: bool) -> Tensor:

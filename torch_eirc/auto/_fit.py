@@ -5,13 +5,15 @@ from typing import Any
 
 import torch
 
+from .._batch import as_batch
 from .._checks import whole_number
+from .._torch import seed_from_torch
 from ..functional._network import precise_device
 from ..functional._ridge import Solution
 from ..nn._computer import ReservoirComputer
-from ..nn._readout import RidgeReadout, check_gram_fits
+from ..nn._readout import RidgeReadout, check_gram_fits, statistics_of, store_fit
 from ..nn._scaling import AutoFitReport
-from ._data import View, device_of, read_rows
+from ._data import View, read_rows
 from ._search import search
 from ._trial import Trial, noisy_drive
 
@@ -55,26 +57,24 @@ def auto_fit(
     """
     size = whole_number("hidden_size", hidden_size, 2)
     check_gram_fits(size, torch.device("cpu"))
-    if seed is None:
-        seed = int(torch.randint(2**62, (), device="cpu"))
-    seed = whole_number("seed", seed, 0)
+    seed = seed_from_torch() if seed is None else whole_number("seed", seed, 0)
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with torch.inference_mode(False), torch.no_grad(), on_cpu:
-        model = _assemble(*search(read_rows(inputs, targets, mask), size, seed), seed)
-        return model.to(precise_device(device_of(inputs)))
+        batch = as_batch("inputs", inputs)
+        model = _assemble(*search(read_rows(batch, targets, mask), size, seed), seed)
+        return model.to(precise_device(batch.data.device))
 
 
 def _assemble(trial: Trial, view: View, candidates: int, seed: int) -> ReservoirComputer:
     layer, rows = trial.layer, view.rows
     outputs, features = trial.weight.shape
     readout = RidgeReadout(features, outputs, trial.ridge, dtype=torch.float64)
-    model = ReservoirComputer(layer, readout)
+    unscaled = ReservoirComputer(layer, readout)
     # The readout keeps the sums of all the data, so that it can go on learning.
     drive = noisy_drive(view, trial.settings, layer.hidden_size, seed)
     for index in rows.by_length():
-        model.accumulate(drive[index], view.values[index], mask=rows.usable[index])
-    model._scaling = view.scaling(trial.settings.amplitude(layer.hidden_size))
-    model._scaling.report = AutoFitReport(
+        unscaled.accumulate(drive[index], view.values[index], mask=rows.usable[index])
+    report = AutoFitReport(
         **trial.settings._asdict(),
         differenced=tuple(view.differenced.nonzero()[:, 0].tolist()),
         constant=tuple(view.constant.nonzero()[:, 0].tolist()),
@@ -84,13 +84,14 @@ def _assemble(trial: Trial, view: View, candidates: int, seed: int) -> Reservoir
         validation_horizon=trial.horizon,
         candidates=candidates,
     )
-    assert readout._statistics is not None
-    if trial.view is not view and trial.ridge > _GRAM_PRECISION * readout._statistics.gram.trace():
+    statistics = statistics_of(readout)
+    assert statistics is not None
+    if trial.view is not view and trial.ridge > _GRAM_PRECISION * statistics.gram.trace():
         readout.solve()  # the search saw only part of the data
     else:
         trial.weight[:, layer.hidden_size :][:, view.constant.numpy()] = 0  # not just nearly
-        solution = trial.weight, trial.bias, trial.ridge
-        readout._set_solution(
-            Solution(*(torch.tensor(part, dtype=torch.float64).contiguous() for part in solution))
-        )
-    return model
+        parts = trial.weight, trial.bias, trial.ridge
+        solution = (torch.tensor(part, dtype=torch.float64).contiguous() for part in parts)
+        store_fit(readout, statistics, Solution(*solution))
+    amplitude = trial.settings.amplitude(layer.hidden_size)
+    return ReservoirComputer(layer, readout, view.scaling(amplitude, report))

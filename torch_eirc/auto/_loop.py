@@ -2,11 +2,12 @@
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from ..functional._dynamics import firing_rate, next_potential, target_potential
+from ..functional._network import sparse_weights
 from ..nn._layer import EIReservoirLayer
+from ..nn._links import network_of
 from ..nn._stretches import closed_loop
 from ._data import View
 from ._ridge import Array
@@ -23,7 +24,8 @@ class Loop:
     def __init__(
         self, layer: EIReservoirLayer, view: View, amplitude: float, features: Array
     ) -> None:
-        self.layer, self.network, self.view, self.features = layer, layer._network(), view, features
+        self.layer, self.network = layer, network_of(layer)
+        self.view, self.features = view, features
         self.channels = list(range(layer.input_size))
         affine = view.scaling(amplitude).loop(self.channels)
         assert affine is not None
@@ -36,9 +38,7 @@ class Loop:
 
     def _forecasts(self, features: Array, weight: Array, bias: Array, horizon: int) -> Array:
         """(B, horizon, O), where each forecast has its own readout. The fused loop has only one."""
-        layer, size = self.layer, self.layer.hidden_size
-        links = layer.link_target.numpy(), layer.link_source.numpy()
-        matrix = csr_array((layer.link_weight.numpy(), links), (size, size))
+        size, matrix = self.layer.hidden_size, sparse_weights(self.network)
         state, outputs = self._potentials(features), np.empty((len(bias), horizon, bias.shape[1]))
         for lead in range(horizon):
             outputs[:, lead] = (np.einsum("bon,bn->bo", weight, features) + bias).clip(-1e3, 1e3)

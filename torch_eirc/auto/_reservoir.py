@@ -4,18 +4,12 @@ import functools
 import math
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..functional.wiring._balanced import STEEPNESS, BalancedWiring
 from ..nn._layer import EIReservoirLayer
 
-STEEPNESS = 10.0
-DEGREE = 12
-EXCITATORY_FRACTION = 0.5
-RING_BACKGROUND = 0.03  # strength of the random links beside a ring
-GAIN_SPREAD = 0.5  # deviation of the log of a neuron's input gain
-LEAK_SPREAD = 0.7  # time constants lie within this distance of the typical one, in logs
 SKIP = 1.0  # size of the input as a readout feature, relative to the rates
 
 
@@ -56,60 +50,18 @@ def _drawn_radius(target_spread: float, size: int, seed: int) -> float:
 
 
 def _draw(settings: Settings, constant: Tensor, size: int, seed: int) -> EIReservoirLayer:
-    generator = np.random.default_rng(seed)
-    excitatory = np.arange(size) < min(max(round(EXCITATORY_FRACTION * size), 1), size - 1)
-    log_odds = settings.target_spread * generator.uniform(-1, 1, size)
-    rate = 1 / (1 + np.exp(-log_odds))
-    pace = (1 - settings.leak) * np.exp(LEAK_SPREAD * generator.uniform(-1, 1, size))
-    pace = pace.clip(max=1) if settings.leak else np.ones(size)
-
-    # Entries of the Jacobian at the target rates. By the circular law, rows of unit norm give a
-    # spectral radius near 1, and a ring of unit links gives exactly 1.
-    source, entry = _balanced_links(generator, excitatory)
-    ring = settings.wiring == "ring"
-    order = generator.permutation(size)
-    before = np.empty(size, int)
-    before[order] = np.roll(order, 1)
-    source = np.column_stack([source, before])
-    loop = np.where(excitatory[before], 1.0, -1.0) * ring
-    entry = np.column_stack([entry * (RING_BACKGROUND if ring else 1), loop])
-    slope = STEEPNESS * rate * (1 - rate)
-    weight = settings.radius * pace[:, None] * entry / slope[source]
-    # At rest each potential is what the ring alone gives it, so `design` only has to balance the
-    # random links, and it never runs out of inhibition.
-    threshold = weight[:, -1] * rate[before] / pace - log_odds / STEEPNESS
-
-    heard = ~constant.numpy()
-    gain = np.exp(GAIN_SPREAD * generator.standard_normal(size) - GAIN_SPREAD**2)
-    gain *= pace * settings.input_gain / settings.amplitude(size) / STEEPNESS
-    input_weight = np.zeros((size, len(heard)))
-    input_weight[:, heard] = generator.uniform(-1, 1, (size, heard.sum()))
-    input_weight *= gain[:, None] * math.sqrt(3 / max(heard.sum(), 1))
-
-    links = np.nonzero(weight)
-    matrix = torch.sparse_coo_tensor(
-        torch.from_numpy(np.stack([links[0], source[links]])),
-        torch.from_numpy(weight[links]),
-        (size, size),
-        check_invariants=False,
+    wiring = BalancedWiring(
+        len(constant),
+        size,
+        ring=settings.wiring == "ring",
+        radius=settings.radius,
+        leak=settings.leak,
+        input_gain=settings.input_gain / settings.amplitude(size),
+        target_spread=settings.target_spread,
+        deaf=tuple(constant.nonzero()[:, 0].tolist()),
     )
-    layer = EIReservoirLayer.from_weights(
-        matrix, input_weight, excitatory=excitatory, leak=1 - pace, threshold=threshold,
-        target_rate=rate, steepness=STEEPNESS, seed=seed,
-    )  # fmt: skip
+    layer = EIReservoirLayer(
+        len(constant), size, wiring=wiring, steepness=STEEPNESS, seed=seed, dtype=torch.float64
+    )
     layer.design(0.0)
     return layer
-
-
-def _balanced_links(
-    generator: np.random.Generator, excitatory: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sources and signed strengths (N, DEGREE): rows of about unit norm that sum to about 0."""
-    size, count = len(excitatory), int(excitatory.sum())
-    exciting = round(EXCITATORY_FRACTION * DEGREE)
-    excites = np.arange(DEGREE) < exciting
-    low, high = np.where(excites, 0, count), np.where(excites, count, size)
-    source = generator.integers(low, high, (size, DEGREE))
-    mean = np.where(excites, 1 / exciting, -1 / (DEGREE - exciting))
-    entry = mean * generator.uniform(0.65, 1.35, (size, DEGREE))
-    return source, entry / math.sqrt((entry**2).sum(1).mean())

@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dgeqrt
 
-from .._threads import _blas
+from .._threads import blas
 
-_blas.cache_clear()  # SciPy has a BLAS of its own, which the thread limit must cover too
+blas.cache_clear()  # SciPy has a BLAS of its own, which the thread limit must cover too
 
 Array = NDArray[np.float64]
 
@@ -50,12 +50,12 @@ class RidgePath:
         """The fit's degrees of freedom."""
         return float((self.values / (self.values + ridge)).sum())
 
-    def _coordinates(self, ridge: float) -> Array:
+    def coordinates(self, ridge: float) -> Array:
         return self.projected * (self.singular / (self.values + ridge))[:, None]
 
     def solution(self, ridge: float) -> tuple[Array, Array]:
         """The weight (O, N) and the bias (O,)."""
-        weight = (self.basis @ self._coordinates(ridge)).T
+        weight = (self.basis @ self.coordinates(ridge)).T
         return weight, self.target_mean - weight @ self.feature_mean
 
 
@@ -85,7 +85,7 @@ class HeldOut:
     def errors(self, ridge: float) -> Array:
         """Targets less held-out predictions, (B, M, O); 0 on rows that were not used."""
         whitened = self.scores / np.sqrt(self.path.values[: self.rank] + ridge)
-        residual = self.targets - self.scores @ self.path._coordinates(ridge)[: self.rank]
+        residual = self.targets - self.scores @ self.path.coordinates(ridge)[: self.rank]
         # The jitter keeps a block that alone determines a direction from being singular.
         free = self.free - whitened @ whitened.mT + 1e-12 * np.eye(self.free.shape[1])
         return np.linalg.solve(free, residual)

@@ -21,7 +21,7 @@ class _ReservoirCLI(LightningCLI):
         return {name: LightningCLI.subcommands()[name] for name in ("fit", "test")}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_class_arguments(EIReservoirLayer, "layer", skip={"device", "dtype"})
+        parser.add_class_arguments(EIReservoirLayer, "layer", skip={"device", "dtype", "wiring"})
         parser.add_class_arguments(RidgeReadout, "readout", skip={"device", "dtype"})
         parser.link_arguments("layer.hidden_size", "readout.in_features")
         for source, target in (

@@ -1,18 +1,17 @@
 """A user's own series as a Lightning DataModule."""
 
-import os
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._checks import as_tensor, whole_number
+from .._arrays import as_tensor
+from .._batch import Batch, as_batch, matching_batch
+from .._checks import whole_number
 from ._sequence_module import Sample, SequenceDataModule, sequence_loader
 
 _STATE_VERSION = 1
-_CPU = torch.device("cpu")
 
 
 class TimeSeriesDataModule(SequenceDataModule):
@@ -72,9 +71,11 @@ class TimeSeriesDataModule(SequenceDataModule):
                 f"got {validation_fraction} and {test_fraction}"
             )
 
-        self._inputs = _as_sequences(inputs, "inputs")
-        self._targets = self._inputs if targets is None else _as_sequences(targets, "targets")
-        _require_same_lengths(self._inputs, self._targets)
+        batch = as_batch("inputs", inputs, plain_rows=False)
+        self._inputs = self._targets = _sequences("inputs", batch, batch.sequence_lengths())
+        if targets is not None:
+            wanted = matching_batch("targets", targets, None, batch)
+            self._targets = _sequences("targets", wanted, batch.sequence_lengths())
         self.input_size, self.output_size = self._inputs[0].shape[1], self._targets[0].shape[1]
 
         # For each sequence, the times at which its training, validation and test targets end.
@@ -165,7 +166,7 @@ class TimeSeriesDataModule(SequenceDataModule):
         return torch.stack([low, torch.where(high > low, high - low, 1.0)])
 
     def _rescale(self, values: Any, name: str, undo: bool) -> Tensor:
-        values = values if isinstance(values, Tensor) else as_tensor(name, values, _CPU)
+        values = as_tensor(name, values)
         low, span = self._scaling[name].to(values.device)
         if len(low) > 1 and values.shape[-1:] != low.shape:
             raise ValueError(
@@ -191,54 +192,17 @@ class TimeSeriesDataModule(SequenceDataModule):
         return samples
 
 
-def _as_sequences(data: Any, name: str) -> list[Tensor]:
-    """Copy any accepted form of data to a list of float64 `(T, channels)` tensors."""
-    if isinstance(data, list | tuple) and data and not np.isscalar(data[0]):
-        sequences = [_as_tensor(part, name) for part in data]
-    else:
-        whole = _as_tensor(data, name)
-        sequences = list(whole) if whole.ndim == 3 else [whole]
-    sequences = [x.unsqueeze(1) if x.ndim == 1 else x for x in sequences]
-    if not sequences:
-        raise ValueError(f"{name} holds no sequence")
+def _sequences(name: str, batch: Batch, lengths: list[int]) -> list[Tensor]:
+    """Float64 copies (T, channels) on the CPU. Only NaN may mark a value as missing."""
+    data = batch.data.detach().cpu()
+    sequences = [x[:n].to(torch.float64, copy=True) for x, n in zip(data, lengths, strict=True)]
     for index, x in enumerate(sequences):
-        if x.ndim != 2 or x.numel() == 0 or x.shape[1] != sequences[0].shape[1]:
-            raise ValueError(
-                f"expected {name} as non-empty (steps, channels) sequences with the same "
-                f"channels, but sequence {index} has shape {tuple(x.shape)}"
-            )
         if x.isinf().any():
             raise ValueError(
                 f"{name} has an infinite value {_position(x.isinf(), index)}: "
                 "use NaN to mark it as missing"
             )
     return sequences
-
-
-def _as_tensor(data: Any, name: str) -> Tensor:
-    if isinstance(data, Tensor):
-        data = data.detach().cpu()
-    elif isinstance(data, str | os.PathLike):
-        raise ValueError(f"expected {name} as numbers, got a path: load it with read_series")
-    elif hasattr(data, "iloc"):  # pandas, without importing it
-        if data.index.dtype.kind == "M" and not data.index.is_monotonic_increasing:
-            raise ValueError(f"the dates of {name} are not in order: use sort_index()")
-        dtypes = data.dtypes if data.ndim == 2 else [data.dtype]
-        if any(dtype.kind not in "biuf" for dtype in dtypes):
-            raise ValueError(f"{name} must hold real numbers only: drop text and date columns")
-        data = data.to_numpy(np.float64, na_value=np.nan)
-    return as_tensor(name, data, _CPU).to(torch.float64, copy=True)
-
-
-def _require_same_lengths(inputs: list[Tensor], targets: list[Tensor]) -> None:
-    if len(inputs) != len(targets):
-        raise ValueError(f"got {len(inputs)} sequences of inputs but {len(targets)} of targets")
-    for index, (x, y) in enumerate(zip(inputs, targets, strict=True)):
-        if len(x) != len(y):
-            raise ValueError(
-                f"sequence {index} has {len(x)} steps of inputs but {len(y)} of targets: "
-                "pass them aligned, and shift with horizon"
-            )
 
 
 def _without_gaps(inputs: Tensor, index: int, fill: bool) -> Tensor:

@@ -1,16 +1,14 @@
 """One call that measures a reservoir on given input and says what to change."""
 
-from __future__ import annotations
-
 import dataclasses
 import textwrap
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..nn._layer import EIReservoirLayer
 from ._network import global_balance, growth_rate, record, spectral_radius
 from ._rates import (
     SATURATED_ABOVE,
@@ -20,9 +18,6 @@ from ._rates import (
     mean_correlation,
     neuron_entropy,
 )
-
-if TYPE_CHECKING:
-    from ..nn._layer import EIReservoirLayer
 
 # Rules of thumb, which the paper's designed reservoirs typically pass.
 _MOST_EXTREME = 0.05

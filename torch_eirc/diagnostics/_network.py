@@ -1,20 +1,18 @@
 """Measurements of a layer's weights and of its stability."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .. import _checks as check
-from ..functional._dynamics import rate_slope
+from .._batch import as_batch
+from ..functional._dynamics import rate_slope, target_potential
+from ..functional._network import sparse_weights
+from ..kernels import _ops as ops
+from ..nn._layer import EIReservoirLayer
+from ..nn._links import network_of
 from ._rates import Rates, as_samples
-
-if TYPE_CHECKING:
-    from ..nn._layer import EIReservoirLayer
 
 
 def local_balance(layer: EIReservoirLayer) -> Tensor:
@@ -64,11 +62,8 @@ def lyapunov_exponent(
 
 def record(layer: EIReservoirLayer, inputs: Tensor | np.ndarray, washout: int) -> Tensor:
     """Return the rates over one whole sequence, without setting off an adaptation hook."""
-    sequence = check.as_tensor("inputs", inputs, layer.link_weight.device).to(
-        layer.link_weight.dtype
-    )
-    if sequence.ndim == 1:
-        sequence = sequence[:, None]
+    like = layer.link_weight
+    sequence = as_batch("inputs", inputs, layer.input_size, like.device).rectangular("inputs")
     if sequence.ndim != 2:
         raise ValueError(
             f"expected inputs of shape (T, F), got {tuple(sequence.shape)}; pass one sequence"
@@ -79,26 +74,21 @@ def record(layer: EIReservoirLayer, inputs: Tensor | np.ndarray, washout: int) -
             f"got {washout}; shorten it or pass more input"
         )
     check.check_finite("inputs", sequence)
-    was_training = layer.training
-    try:
-        with torch.no_grad():
-            return layer.eval()(sequence)[0].cpu()
-    finally:
-        layer.train(was_training)
+    network, inputs = network_of(layer), sequence.detach()[None, None]
+    start = target_potential(network).unsqueeze(0)
+    rates, _ = ops.run(layer.backend, list(network), inputs.to(start), start, None)
+    return rates[0, 0].to(like.dtype).cpu()
 
 
 def growth_rate(layer: EIReservoirLayer, rates: Tensor, washout: int) -> float:
     """Return the mean log growth per step of a perturbation carried along recorded rates."""
-    from scipy.sparse import csr_array
-
-    size = rates.shape[1]
-    links = (layer.link_target.cpu().numpy(), layer.link_source.cpu().numpy())
-    weight = csr_array((layer.link_weight.detach().cpu().double().numpy(), links), (size, size))
+    size, network = rates.shape[1], network_of(layer)
+    weight = sparse_weights(network)
     leak = layer.leak.detach().cpu().double().numpy()
     perturbation = np.random.default_rng(0).standard_normal(size)
     perturbation /= np.linalg.norm(perturbation)
     growth = []
-    slopes = rate_slope(layer._network(), rates.to(layer.leak.device)[None])[0]
+    slopes = rate_slope(network, rates.to(layer.leak.device)[None])[0]
     for slope in slopes.cpu().numpy():
         perturbation = leak * perturbation + weight @ (slope * perturbation)
         norm = np.linalg.norm(perturbation)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
 from .. import _checks as check
+from .._arrays import on_cpu
 
 Rates = Tensor | PackedSequence | np.ndarray
 Regime = Literal["silent", "saturated", "synchronized", "active"]
@@ -24,8 +25,7 @@ def as_samples(rates: Rates, at_least: int = 1) -> Tensor:
     """Return finite rates as (samples, N) on the CPU, in their own floating dtype."""
     if isinstance(rates, PackedSequence):
         rates = rates.data
-    samples = rates.detach().cpu() if isinstance(rates, Tensor) else rates
-    samples = check.as_tensor("rates", samples, torch.device("cpu"))
+    samples = on_cpu("rates", rates)
     if samples.ndim not in (2, 3) or samples.shape[-1] == 0:
         raise ValueError(f"expected rates of shape (T, N) or (B, T, N), got {tuple(samples.shape)}")
     if not samples.is_floating_point():

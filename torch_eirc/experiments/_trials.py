@@ -26,7 +26,9 @@ def _defaults(function: Callable[..., Any], without: set[str]) -> dict[str, Any]
     return {name: entry.default for name, entry in parameters.items() if name not in without}
 
 
-_LAYER = _defaults(EIReservoirLayer, {"input_size", "seed", "batch_first", "device", "dtype"})
+_LAYER = _defaults(
+    EIReservoirLayer, {"input_size", "seed", "batch_first", "device", "dtype", "wiring"}
+)
 _TASK = _defaults(make_task, {"name", "seed", "validation_steps"})
 _RUN = {"tuning": "none", "spectral_radius": None, "ridge": 1e-7, "dtype": "float64"}
 DEFAULTS = {"label": None, "task": "memory", **_RUN, **_LAYER, **_TASK}

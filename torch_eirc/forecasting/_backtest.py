@@ -1,21 +1,17 @@
 """Forecasts from many points in the past, beside two naive baselines."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.signal import correlate, detrend
 
+from .._arrays import as_tensor, check_time_order, on_cpu
 from .._checks import whole_number
-from ..nn._computer import ReservoirComputer
-from ..nn._feedback import DivergenceWarning
-from ._intervals import Intervals, as_array, forecast_intervals
-
-_PIECE = 10_000  # steps whose rates are held at once
+from ..nn._computer import ReservoirComputer, rolling_forecasts
+from ._intervals import Intervals, forecast_intervals
 
 
 @dataclass(frozen=True)
@@ -70,7 +66,8 @@ def backtest(
         forecasts: The most starts to use.
         minimum: A floor for the reservoir's forecasts, such as 0 for counts.
     """
-    given = as_array("series", series)
+    check_time_order("series", series)
+    given = on_cpu("series", series).double().numpy()
     if given.ndim not in (1, 2) or np.isinf(given).any():
         raise ValueError(
             f"series: expected shape (T,) or (T, channels) and no infinity, got {given.shape}"
@@ -116,21 +113,12 @@ def interpolate(values: np.ndarray) -> np.ndarray:
     return np.stack([np.interp(steps, steps[ok], channel[ok]) for channel, ok in channels], 1)
 
 
-@torch.no_grad()
 def _forecasts(
     model: ReservoirComputer, values: np.ndarray, starts: np.ndarray, horizon: int
 ) -> np.ndarray:
-    results, state, training = [], None, model.training
-    model.eval()  # an adaptation hook must not change the model under test
-    try:
-        with warnings.catch_warnings(action="ignore", category=DivergenceWarning):  # it is scored
-            for history in np.split(values, starts)[:-1]:
-                results.append(model.forecast(history, horizon, state).cpu().double().numpy())
-                for piece in np.split(history, range(_PIECE, len(history), _PIECE)):
-                    _, state = model(piece, state)
-    finally:
-        model.train(training)
-    stacked = np.stack(results)
+    series = as_tensor("series", values[None], model.layer.link_weight.device)
+    forecasts = rolling_forecasts(model, series, starts.tolist(), horizon)
+    stacked = forecasts[:, 0].cpu().double().numpy()
     return np.where(np.isnan(stacked), np.inf, stacked)  # NaN would pass for a gap
 
 

@@ -1,18 +1,15 @@
 """Fit, backtest and forecast one series; keep all that is needed to do so again."""
 
 import os
-import tempfile
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Self
 
 import numpy as np
 import pandas as pd
-import torch
 
-from .._files import atomic_path
 from ..auto._fit import auto_fit
-from ..nn._computer import ReservoirComputer
+from ..nn._computer import ReservoirComputer, packed_computer, unpacked_computer
+from ..nn._storage import read_content, write_content
 from ._backtest import Backtest, backtest, best_season, interpolate
 from ._intervals import Intervals
 from ._series import Series
@@ -115,34 +112,28 @@ class Forecaster:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `ReservoirComputer.load` reads too; it ignores the extra entry."""
-        with atomic_path(path) as scratch, tempfile.TemporaryDirectory() as folder:
-            part = Path(folder, "model.pt")
-            self.model.save(part)
-            content = torch.load(part, weights_only=True)
-            if self.twin is not None:
-                self.twin.save(part)
-                content[_KEY] = {
-                    "version": _VERSION,
-                    "twin": torch.load(part, weights_only=True),
-                    "fitted_to": [self.column, self.step, self.unseen_from],
-                }
-            with scratch.open("wb") as file:
-                torch.save(content, file)
+        content = packed_computer(self.model)
+        if self.twin is not None:
+            content[_KEY] = {
+                "version": _VERSION,
+                "twin": packed_computer(self.twin),
+                "fitted_to": [self.column, self.step, self.unseen_from],
+            }
+        write_content(content, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read what `save` or `ReservoirComputer.save` wrote."""
-        model = ReservoirComputer.load(path)
+        content = read_content("ReservoirComputer", path)
+        model = unpacked_computer(ReservoirComputer, content, path)
         if not model.readout.fitted or model.readout.out_features != 1:
             raise ValueError(f"{path} must hold a model fitted to the next step of one series")
-        extra = torch.load(path, "cpu", weights_only=True).get(_KEY)
+        extra = content.get(_KEY)
         if extra is None:
             return cls(model, None)
         if extra["version"] != _VERSION:
             raise ValueError(f"{path} has format version {extra['version']}; upgrade torch-eirc")
-        with tempfile.TemporaryDirectory() as folder:
-            torch.save(extra["twin"], Path(folder, "twin.pt"))
-            twin = ReservoirComputer.load(Path(folder, "twin.pt"))
+        twin = unpacked_computer(ReservoirComputer, extra["twin"], path)
         return cls(model, twin, *extra["fitted_to"])
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.optimize import isotonic_regression
 
-from .._checks import as_tensor, number_in, whole_number
+from .._arrays import on_cpu
+from .._checks import number_in, whole_number
 
 _CHECKS = 8
 
@@ -51,7 +51,7 @@ def forecast_intervals(errors: Any, level: float = 0.8, stride: int = 1) -> Inte
         (array([2., 2., 2.]), 0.95)
     """
     level, stride = number_in("level", level, "(0, 1)"), whole_number("stride", stride)
-    sizes = np.abs(as_array("errors", errors))
+    sizes = np.abs(on_cpu("errors", errors).double().numpy())
     if sizes.ndim not in (2, 3) or not sizes.size:
         raise ValueError(
             "errors: expected shape (forecasts, horizon) or (forecasts, horizon, channels), "
@@ -68,12 +68,6 @@ def forecast_intervals(errors: Any, level: float = 0.8, stride: int = 1) -> Inte
             checked += int((~np.isnan(sizes[block] + width)).sum())
     coverage = held / checked if checked else math.nan
     return Intervals(level, _widths(sizes, level).reshape(shape), coverage, checked)
-
-
-def as_array(name: str, data: Any) -> np.ndarray:
-    """Return a tensor, array, list or pandas object as a float64 array."""
-    data = data.detach().cpu() if isinstance(data, torch.Tensor) else data
-    return as_tensor(name, data, torch.device("cpu")).double().numpy()
 
 
 def _widths(sizes: np.ndarray, level: float) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The tensors that define reservoirs, and the products with their weights."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,3 +53,12 @@ def dense_weights(network: Network) -> Tensor:
     position = network.link_target.long() * size + network.link_source
     flat = network.link_weight.new_zeros(members, size * size)
     return flat.scatter_add_(1, position, network.link_weight).view(members, size, size)
+
+
+def sparse_weights(network: Network) -> Any:
+    """The first reservoir's signed weights, as a float64 SciPy matrix."""
+    from scipy.sparse import csr_array
+
+    size = network.leak.shape[1]
+    target, source, weight = (tensor[0].detach().cpu() for tensor in network[:3])
+    return csr_array((weight.double().numpy(), (target.numpy(), source.numpy())), (size, size))

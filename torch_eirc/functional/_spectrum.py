@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ._dynamics import rate_slope
-from ._network import Network
+from ._network import Network, sparse_weights
 
 _DENSE_LIMIT = 128
 # A random matrix has many eigenvalues of nearly the largest modulus. A high power spreads them
@@ -16,18 +16,13 @@ _POWER = 16
 
 def jacobian_radius(network: Network, rates: Tensor) -> float:
     """Largest |eigenvalue| of diag(leak) + A diag(dr/dV), for one reservoir at `rates` (N,)."""
-    from scipy import sparse
+    from scipy.sparse import diags_array
 
-    def array(tensor: Tensor) -> np.ndarray:
-        return tensor.detach().cpu().reshape(-1).numpy()
+    def diagonal(values: Tensor) -> Any:
+        return diags_array(values.detach().cpu().double().flatten().numpy())
 
-    size = len(rates)
-    slope = array(rate_slope(network, rates.view(1, 1, -1)))
-    source = array(network.link_source)
-    values = array(network.link_weight).astype(np.float64) * slope[source]
-    starts = np.searchsorted(array(network.link_target), np.arange(size + 1)).astype(np.int32)
-    jacobian = sparse.csr_array((values, source, starts), shape=(size, size))
-    jacobian = jacobian + sparse.diags_array(array(network.leak).astype(np.float64))
+    size, slope = len(rates), rate_slope(network, rates.view(1, 1, -1))
+    jacobian = sparse_weights(network) @ diagonal(slope) + diagonal(network.leak)
     if size <= _DENSE_LIMIT:
         return float(np.abs(np.linalg.eigvals(jacobian.toarray())).max())
     return _sparse_radius(jacobian)

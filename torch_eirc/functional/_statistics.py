@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import has_values
 from .._threads import blas_threads, for_each, thread_count
+from .._torch import has_values
 from ._network import precise_device, to_precise
 
 _PART_ROWS = 2048
+_BLOCK_BYTES = 2**26
 
 
 class Statistics(NamedTuple):
@@ -157,3 +158,31 @@ def about_zero(statistics: Statistics) -> Statistics:
         cross=statistics.cross + column * y.unsqueeze(-2),
         target_square=statistics.target_square + weight * y * y,
     )
+
+
+def added(
+    statistics: Statistics | None,
+    features: Tensor,
+    targets: Tensor,
+    mask: Tensor | None,
+    forgetting: float = 1.0,
+) -> Statistics | None:
+    """`statistics` with checked samples (..., T, N) added, a block at a time."""
+    weights = mask
+    if forgetting < 1:
+        steps = features.shape[-2] if features.dim() > 1 else 1
+        device = precise_device(features.device)
+        age = torch.arange(steps - 1, -1, -1, dtype=torch.float64, device=device)
+        weights = (forgetting**age).expand(features.shape[:-1] or (1,))
+        weights = weights if mask is None else weights * mask.to(device)
+        statistics = None if statistics is None else statistics.faded(forgetting**steps)
+    features, targets = (
+        features.reshape(-1, features.shape[-1]),
+        targets.reshape(-1, targets.shape[-1]),
+    )
+    rows = max(_BLOCK_BYTES // (8 * features.shape[1]), 256)
+    blocks = features.split(rows), targets.split(rows)
+    shares = [None] * len(blocks[0]) if weights is None else weights.reshape(-1).split(rows)
+    for block in zip(*blocks, shares, strict=True):
+        statistics = merge(statistics, measure(*block))
+    return statistics

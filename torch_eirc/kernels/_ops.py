@@ -11,9 +11,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .._checks import check_finite, holds
+from .._torch import under_transform
 from ..functional._network import Network
 from . import _portable
 
@@ -133,9 +133,7 @@ def differentiable_run(
     backend: str, network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """`run`, except where `torch.func` or forward mode would not see through an operator."""
-    if not torch.compiler.is_compiling() and (
-        torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-    ):
+    if not torch.compiler.is_compiling() and under_transform():
         with full_precision(inputs.device):
             return _portable.run(network, inputs, state, lengths)
     return run(backend, list(network), inputs, state, lengths)

@@ -8,13 +8,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
+from .._arrays import on_cpu
 from .._batch import Batch, as_batch, strict_batch
-from .._checks import as_tensor, holds
-from ..functional._statistics import Statistics
-from ._layer import EIReservoirLayer
+from .._checks import holds
+from ..functional._statistics import Statistics, added
+from ._layer import EIReservoirLayer, first_state, run_layer
+from ._links import network_of
 from ._parts import build_parts, check_parts, describe_parts
-from ._readout import RidgeReadout, added
-from ._storage import load_model, save_model
+from ._readout import RidgeReadout, refit, require_fit, statistics_of, store_fit
+from ._storage import packed_model, read_content, unpacked_model, write_content
 from ._stretches import stretch_steps, stretches
 
 Pooling = Literal["mean", "last"]
@@ -89,9 +91,9 @@ class ReservoirClassifier(nn.Module):
 
     def forward(self, inputs: Any, lengths: Any = None) -> Tensor:
         """Return scores (B, classes), near 1 for the likely class. They are not probabilities."""
-        self.readout._require_fit()
+        require_fit(self.readout)
         batch = self._batch(inputs, lengths)
-        rates, _ = self.layer._run(batch, None)
+        rates, _ = run_layer(self.layer, batch, None)
         return batch.restore_state(self.readout(_share(rates, 0, _steps(batch), self.pooling)))
 
     def features(self, inputs: Any, lengths: Any = None) -> Tensor:
@@ -101,26 +103,28 @@ class ReservoirClassifier(nn.Module):
 
     def predict(self, inputs: Any, lengths: Any = None) -> Tensor:
         """Return the likeliest class of each sequence, (B,)."""
-        self.readout._require_fit()
+        require_fit(self.readout)
         return self.readout(self.features(inputs, lengths)).argmax(-1)
 
     def fit(self, inputs: Any, labels: Any, lengths: Any = None) -> Self:
         """Fit the readout afresh to `labels`, counted from 0. The reservoir does not change."""
-        self.readout._refit(self._measure(None, inputs, labels, lengths))
+        refit(self.readout, self._measure(None, inputs, labels, lengths))
         return self
 
     def accumulate(self, inputs: Any, labels: Any, lengths: Any = None) -> None:
         """Add sequences to the readout without solving; finish with `readout.solve()`."""
-        self.readout._statistics = self._measure(self.readout._statistics, inputs, labels, lengths)
+        store_fit(self.readout, self._measure(statistics_of(self.readout), inputs, labels, lengths))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file, atomically."""
-        save_model(self, "ReservoirClassifier", describe_parts(self.layer, self.readout), path)
+        config = describe_parts(self.layer, self.readout)
+        write_content(packed_model(self, "ReservoirClassifier", config), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model written by `save` onto the CPU. The file cannot run code."""
-        return load_model("ReservoirClassifier", lambda config: cls(*build_parts(config)), path)
+        content = read_content("ReservoirClassifier", path)
+        return unpacked_model(content, lambda config: cls(*build_parts(config)), path)
 
     def get_extra_state(self) -> Tensor:
         """The weights only make sense with their pooling, so it travels with them."""
@@ -140,8 +144,8 @@ class ReservoirClassifier(nn.Module):
 
     def _pooled(self, batch: Batch) -> Tensor:
         batch.check_finite("inputs")
-        layer, network = self.layer, self.layer._network()
-        starts, steps = layer._start(network, batch, None), _steps(batch)
+        layer, network = self.layer, network_of(self.layer)
+        starts, steps = first_state(network, batch, None), _steps(batch)
         parts = []
         for first in range(0, len(steps), _SEQUENCES_AT_ONCE):
             rows = slice(first, first + _SEQUENCES_AT_ONCE)
@@ -184,14 +188,13 @@ def checked_labels(labels: Any, count: int, classes: int) -> Tensor:
 
 
 def _whole_numbers(name: str, data: Any, count: int, low: int, high: int, bound: str) -> Tensor:
-    cpu = torch.device("cpu")
-    values = as_tensor(name, data.cpu() if isinstance(data, Tensor) else data, cpu)
+    values = on_cpu(name, data)
     if values.numel() != count or values.shape[1:] not in ((), (1,)):
         raise ValueError(
             f"{name}: expected one number for each of the {count} sequences, "
             f"got shape {tuple(values.shape)}"
         )
-    values = values.detach().reshape(count).double()
+    values = values.reshape(count).double()
     valid = (values >= low) & (values <= high) & (values == values.round())
     if not holds(valid):
         raise ValueError(

@@ -1,23 +1,25 @@
 """A reservoir and its readout together."""
 
 import os
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
+from .._arrays import as_tensor
 from .._batch import Batch, as_batch, matching_batch, matching_mask
-from .._checks import as_tensor, check_finite, holds, number_in, whole_number
-from ..functional._statistics import Statistics
-from ._feedback import feedback_channels, known_future, warn_if_diverged
+from .._checks import check_finite, holds, number_in, whole_number
+from ..functional._statistics import Statistics, added
+from ._feedback import DivergenceWarning, feedback_channels, known_future, warn_if_diverged
 from ._forecast import Forecast, readout_features
-from ._layer import EIReservoirLayer
+from ._layer import EIReservoirLayer, first_state, run_layer
+from ._links import network_of
 from ._parts import build_parts, check_parts, describe_parts
-from ._readout import RidgeReadout, added
-from ._scaling import AutoFitReport, Scaling
-from ._storage import load_model, save_model
+from ._readout import RidgeReadout, refit, require_fit, solution_for, statistics_of, store_fit
+from ._scaling import AutoFitReport, Scaling, Unscaled
+from ._storage import packed_model, read_content, unpacked_model, write_content
 from ._stretches import last_state, stretch_steps, stretches
 
 
@@ -33,6 +35,7 @@ class ReservoirComputer(nn.Module):
     Args:
         layer: The reservoir, with F inputs and N neurons.
         readout: With N features, or N + F to see the input beside the rates.
+        scaling: The maps from and to the data's own units: the `scaling` of an `auto_fit` model.
 
     Example:
         >>> wave = 0.5 + 0.5 * torch.sin(torch.arange(600) / 5)
@@ -43,7 +46,9 @@ class ReservoirComputer(nn.Module):
         True
     """
 
-    def __init__(self, layer: EIReservoirLayer, readout: RidgeReadout) -> None:
+    def __init__(
+        self, layer: EIReservoirLayer, readout: RidgeReadout, scaling: Scaling | None = None
+    ) -> None:
         super().__init__()
         check_parts(layer, readout)
         size, channels = layer.hidden_size, layer.input_size
@@ -53,7 +58,21 @@ class ReservoirComputer(nn.Module):
                 f"{size + channels} to include the input), got {readout.in_features}"
             )
         self.layer, self.readout = layer, readout
-        self._scaling: Scaling | None = None
+        if scaling is not None and scaling.carry.shape != (readout.out_features, channels):
+            raise ValueError(
+                f"scaling: expected one for {channels} inputs and {readout.out_features} outputs, "
+                f"got one for {scaling.carry.shape[1]} and {scaling.carry.shape[0]}"
+            )
+        self._scaling = scaling  # saved states know it by this name
+
+    @property
+    def scaling(self) -> Scaling | None:
+        """The maps from and to the data's own units; `None` if the model has none."""
+        return self._scaling
+
+    @property
+    def _units(self) -> Scaling | Unscaled:
+        return Unscaled() if self._scaling is None else self._scaling
 
     @property
     def report(self) -> AutoFitReport | None:
@@ -62,12 +81,12 @@ class ReservoirComputer(nn.Module):
 
     def forward(self, inputs: Any, state: Tensor | None = None) -> tuple[Any, Tensor]:
         """Return the output after each input, and the state for the next call."""
-        self.readout._require_fit()
+        require_fit(self.readout)
         batch = self._batch("inputs", inputs)
-        drive, state = self._drive(batch, state)
-        rates, state = self.layer._run(drive, state)
+        drive, state = self._units.enter(batch, state, self.layer.hidden_size)
+        rates, state = run_layer(self.layer, drive, state)
         values = self.readout(readout_features(self.readout, rates, drive.data))
-        return batch.restore(self._outputs(values, batch)), self._state(state, batch)
+        return self._outputs(values, batch), self._units.leave(state, batch)
 
     def fit(self, inputs: Any, targets: Any, washout: int = 0, mask: Any = None) -> Self:
         """Fit the readout afresh, a stretch at a time. The reservoir does not change.
@@ -78,7 +97,7 @@ class ReservoirComputer(nn.Module):
             washout: Steps at the start of every sequence to leave out.
             mask: Bool per step, true for the targets to use. The others may hold anything.
         """
-        self.readout._refit(self._measure(None, inputs, targets, washout, mask, None)[0])
+        refit(self.readout, self._measure(None, inputs, targets, washout, mask, None)[0])
         return self
 
     def accumulate(
@@ -90,9 +109,9 @@ class ReservoirComputer(nn.Module):
         state: Tensor | None = None,
     ) -> Tensor:
         """Add data to the readout without solving, as `fit` would; return the last state."""
-        self.readout._statistics, state = self._measure(
-            self.readout._statistics, inputs, targets, washout, mask, state
-        )
+        statistics = statistics_of(self.readout)
+        statistics, state = self._measure(statistics, inputs, targets, washout, mask, state)
+        store_fit(self.readout, statistics)
         return state
 
     def partial_fit(
@@ -125,18 +144,16 @@ class ReservoirComputer(nn.Module):
             (*batch.data.shape[:2], self.readout.out_features), torch.nan
         )
         statistics, last = self._measure(
-            self.readout._statistics, inputs, targets, washout, mask, state, forgetting,
+            statistics_of(self.readout), inputs, targets, washout, mask, state, forgetting,
             outputs if self.readout.fitted else None,
         )  # fmt: skip
         solvable = statistics is not None and holds(statistics.weight > 0)
-        solution = self.readout._solution(statistics) if solvable else None
+        solution = solution_for(self.readout, statistics) if solvable else None
         if adapt:
-            drive, potential = self._drive(batch, state)
+            drive, potential = self._units.enter(batch, state, self.layer.hidden_size)
             self.layer.adapt(drive.restore(drive.data), potential)
-        if solution is not None:
-            self.readout._set_solution(solution)
-        self.readout._statistics = statistics
-        return batch.restore(self._outputs(outputs, batch)), last
+        store_fit(self.readout, statistics, solution)
+        return self._outputs(outputs, batch), last
 
     def forecast(
         self,
@@ -162,44 +179,42 @@ class ReservoirComputer(nn.Module):
         Returns:
             (horizon, O) for one sequence, or a batch of them.
         """
-        self.readout._require_fit()
+        return self._forecast(history, horizon, state, feedback, future_inputs)[0]
+
+    def _forecast(
+        self, history: Any, horizon: int, state: Any, feedback: Any, future_inputs: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The forecast, and the state after the history."""
+        layer, readout, network = self.layer, self.readout, network_of(self.layer)
+        require_fit(readout)
         horizon = whole_number("horizon", horizon)
-        layer, readout = self.layer, self.readout
         fed = feedback_channels(feedback, layer.input_size, readout.out_features)
         batch = self._batch("history", history)
         batch.check_finite("history")
         future = known_future(future_inputs, layer.input_size - len(fed), horizon, batch)
 
-        drive, state = self._drive(batch, state)
-        network, inputs, lengths = layer._network(), drive.data.unsqueeze(0), batch.device_lengths()
-        start = layer._start(network, drive, state).unsqueeze(0)
+        drive, state = self._units.enter(batch, state, layer.hidden_size)
+        inputs, lengths = drive.data.unsqueeze(0), batch.device_lengths()
+        start = first_state(network, drive, state).unsqueeze(0)
         steps = stretch_steps(len(batch.data), layer.hidden_size)
         start = last_state(layer.backend, network, inputs, start, lengths, steps)
         forecast = Forecast(layer, readout, start, drive, horizon, fed)
         if self._scaling is None:
-            outputs = forecast.fused(future)
-            warn_if_diverged(outputs, batch, fed, readout._statistics)
+            outputs = forecast.fused(future).to(readout.weight.dtype)
+            warn_if_diverged(outputs, batch, fed, statistics_of(readout))
         else:
-            outputs = forecast.scaled(self._scaling, batch, future)
+            outputs = self._scaling.answer(forecast.scaled(self._scaling, batch, future), batch)
         plain = Batch(outputs, batched=batch.batched, batch_first=batch.batch_first)
-        return plain.restore(outputs.to(self._answer_dtype(batch)))
+        return plain.restore(outputs), self._units.leave(start.squeeze(0), batch)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file, atomically."""
-        config = describe_parts(self.layer, self.readout) | {"scaled": self._scaling is not None}
-        save_model(self, "ReservoirComputer", config, path)
+        write_content(packed_computer(self), path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a model written by `save` onto the CPU. The file cannot run code."""
-
-        def build(config: dict[str, Any]) -> Any:
-            model = cls(*build_parts(config))
-            if config.get("scaled"):
-                model._scaling = Scaling(model.layer.input_size, model.readout.out_features)
-            return model
-
-        return load_model("ReservoirComputer", build, path)
+        return unpacked_computer(cls, read_content("ReservoirComputer", path), path)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if self._scaling is None:
@@ -212,37 +227,9 @@ class ReservoirComputer(nn.Module):
 
         return super()._apply(keeping_dtype, recurse)
 
-    def _drive(self, inputs: Batch, state: Tensor | None) -> tuple[Batch, Tensor | None]:
-        """The layer's inputs and state, from the caller's."""
-        if self._scaling is None:
-            return inputs, state
-        previous, size = None, self.layer.hidden_size
-        if self._scaling.remembers and state is not None:
-            state = as_tensor("state", state, inputs.data.device)
-            shape = inputs.data.shape[0], size + self.layer.input_size
-            expected = shape if inputs.batched else shape[1:]
-            if tuple(state.shape) != expected:
-                raise ValueError(
-                    f"state: expected shape {expected}, the potentials and then the last input, "
-                    f"got {tuple(state.shape)}; pass the state of an earlier call, or None"
-                )
-            previous, state = state.reshape(shape)[:, size:].double(), state[..., :size]
-        return replace(inputs, data=self._scaling.drive(inputs.data, previous)), state
-
-    def _outputs(self, values: Tensor, inputs: Batch) -> Tensor:
-        if self._scaling is None:
-            return values
-        return self._scaling.outputs(values, inputs.data).to(self._answer_dtype(inputs))
-
-    def _state(self, potential: Tensor, inputs: Batch) -> Tensor:
-        if self._scaling is not None:
-            potential = self._scaling.join(potential, inputs)
-        return inputs.restore_state(potential)
-
-    def _answer_dtype(self, inputs: Batch) -> torch.dtype:
-        if self._scaling is not None and inputs.data.is_floating_point():
-            return torch.promote_types(inputs.data.dtype, torch.float32)
-        return self.readout.weight.dtype
+    def _outputs(self, values: Tensor, inputs: Batch) -> Any:
+        outputs = self._units.outputs(values, inputs.data)
+        return inputs.restore(self._units.answer(outputs, inputs))
 
     def _batch(self, name: str, data: Any) -> Batch:
         layer = self.layer
@@ -260,7 +247,7 @@ class ReservoirComputer(nn.Module):
         outputs: Tensor | None = None,
     ) -> tuple[Statistics | None, Tensor]:
         """`statistics` with this data added, and the last state. Fills `outputs` on the way."""
-        layer, network = self.layer, self.layer._network()
+        layer, network = self.layer, network_of(self.layer)
         raw = batch = self._batch("inputs", inputs).to(network.leak.dtype)
         wanted = matching_batch("targets", targets, self.readout.out_features, batch)
         usable = batch.usable(washout, matching_mask(mask, batch))
@@ -268,10 +255,9 @@ class ReservoirComputer(nn.Module):
         wanted.check_finite("targets", usable)
         if state is not None:
             check_finite("state", as_tensor("state", state, batch.data.device))
-        batch, state = self._drive(raw, state)
-        state = layer._start(network, batch, state).unsqueeze(0)
-        if self._scaling is not None:
-            wanted = replace(wanted, data=self._scaling.values(wanted.data, raw.data))
+        batch, state = self._units.enter(raw, state, layer.hidden_size)
+        state = first_state(network, batch, state).unsqueeze(0)
+        values = self._units.values(wanted.data, raw.data).detach()
 
         masked = mask is not None or batch.lengths is not None
         steps = stretch_steps(len(batch.data), layer.hidden_size)
@@ -288,8 +274,40 @@ class ReservoirComputer(nn.Module):
             if skip < features.shape[1]:
                 kept = slice(span.start + skip, span.stop)
                 statistics = added(
-                    statistics, features[:, skip:], wanted.data[:, kept].detach(),
+                    statistics, features[:, skip:], values[:, kept],
                     usable[:, kept] if masked else None, forgetting,
                 )  # fmt: skip
             del rates, features
-        return statistics, self._state(state.squeeze(0).to(layer.link_weight.dtype), raw)
+        return statistics, self._units.leave(state.squeeze(0).to(layer.link_weight.dtype), raw)
+
+
+def rolling_forecasts(
+    model: ReservoirComputer, series: Tensor, starts: Sequence[int], horizon: int
+) -> Tensor:
+    """Forecasts (starts, B, horizon, O) from points along `series` (B, T, F), which is read once.
+
+    They are made to be scored, so divergence is not warned about.
+    """
+    forecasts, state = [], None
+    with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
+        for history in series.tensor_split(list(starts), dim=1)[:-1]:
+            forecast, state = model._forecast(list(history), horizon, state, None, None)
+            forecasts.append(forecast)
+    return torch.stack(forecasts)
+
+
+def packed_computer(model: ReservoirComputer) -> dict[str, Any]:
+    config = describe_parts(model.layer, model.readout) | {"scaled": model.scaling is not None}
+    return packed_model(model, "ReservoirComputer", config)
+
+
+def unpacked_computer(kind: Any, content: dict[str, Any], path: str | os.PathLike[str]) -> Any:
+    """What `packed_computer` packed, as a `kind` of `ReservoirComputer`."""
+
+    def build(config: dict[str, Any]) -> ReservoirComputer:
+        model = kind(*build_parts(config))
+        if config.get("scaled"):
+            model._scaling = Scaling.blank(model.layer.input_size, model.readout.out_features)
+        return model
+
+    return unpacked_model(content, build, path)

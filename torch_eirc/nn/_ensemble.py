@@ -8,7 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import _checks as check
-from .._batch import Batch, strict_batch
+from .._arrays import as_tensor
+from .._batch import Batch, as_batch, as_state, matching_batch
+from .._torch import has_values
 from ..functional._design import DesignReport, design
 from ..functional._dynamics import target_potential
 from ..functional._network import Network, row_sums
@@ -17,10 +19,10 @@ from ..functional._statistics import measure, merge
 from ..kernels import _ops as ops
 from ._computer import ReservoirComputer
 from ._feedback import feedback_channels
-from ._format import Versioned, plain
-from ._layer import EIReservoirLayer, design_arguments
+from ._format import Versioned, plain, replace_buffer
+from ._layer import EIReservoirLayer, describe_layer, design_arguments, rebuild_layer
 from ._links import LINK_BUFFERS, NEURON_BUFFERS, check_links, working_dtype
-from ._readout import RidgeReadout, check_gram_fits, checked_ridge
+from ._readout import RidgeReadout, check_gram_fits, checked_ridge, store_fit
 from ._stretches import STRETCH_BYTES, closed_loop, last_state, stretch_steps, stretches
 
 _STACKED = (*LINK_BUFFERS, *NEURON_BUFFERS, "excitatory")
@@ -67,7 +69,7 @@ class EIReservoirEnsemble(Versioned):
         self.input_size, self.hidden_size, _, device = kinds[0]
         self.backend = layers[0].backend if backend is None else backend
         ops.is_fused(self.backend, device)
-        self._configs = [layer._config() for layer in layers]
+        self._configs = [describe_layer(layer) for layer in layers]
         # Python floats, so that a change of dtype cannot round them.
         self._settings = {name: [getattr(layer, name) for layer in layers] for name in _SETTINGS}
         self.fitted_ridge: list[float] | None = None
@@ -98,7 +100,7 @@ class EIReservoirEnsemble(Versioned):
         """Apply the local rule to every member; return the last states."""
         network, data, state, batched = self._prepare("inputs", inputs, state, per_member)
         weight, state = ops.adapt(self.backend, list(network), data.detach(), state.detach(), None)
-        self._replace_buffer("link_weight", weight.to(self.link_weight.dtype))
+        replace_buffer(self, "link_weight", weight.to(self.link_weight.dtype))
         return self._result(state, batched)
 
     def design(self, mean_input: Any, spectral_radius: float | None = None) -> list[DesignReport]:
@@ -108,7 +110,7 @@ class EIReservoirEnsemble(Versioned):
         groups = self._groups(64 * network.link_weight.shape[1])
         parts = [design(network.members(group), mean[group], radius) for group in groups]
         weight = torch.cat([weight for weight, _ in parts])
-        self._replace_buffer("link_weight", weight.to(self.link_weight.dtype))
+        replace_buffer(self, "link_weight", weight.to(self.link_weight.dtype))
         return [report for _, reports in parts for report in reports]
 
     def fit(
@@ -123,7 +125,9 @@ class EIReservoirEnsemble(Versioned):
         ridge, dtype = checked_ridge(ridge), self.link_weight.dtype
         check_gram_fits(self.hidden_size, self.link_weight.device)
         network, data, state, batched = self._prepare("inputs", inputs, None, per_member)
-        wanted = self._targets(targets, data, batched, per_member, washout)
+        one = Batch(data[0], batched=batched)
+        wanted = self._sequences("targets", targets, None, per_member, one)[0].detach()
+        _check_finite("targets", wanted, batched, per_member, one.usable(washout)[0])
         solutions = []
         for group, steps in self._plan(data):
             statistics = None
@@ -193,9 +197,9 @@ class EIReservoirEnsemble(Versioned):
         if not -len(self) <= index < len(self):
             raise IndexError(f"index: expected a member below {len(self)}, got {index}")
         like = self.link_weight
-        layer = EIReservoirLayer._from_config(self._configs[index]).to(like.device, like.dtype)
+        layer = rebuild_layer(self._configs[index]).to(like.device, like.dtype)
         for name in _STACKED:
-            layer._replace_buffer(name, getattr(self, name)[index].clone())
+            replace_buffer(layer, name, getattr(self, name)[index].clone())
         for name, values in self._settings.items():
             setattr(layer, name, values[index])
         return layer
@@ -208,7 +212,7 @@ class EIReservoirEnsemble(Versioned):
         readout = RidgeReadout(
             self.hidden_size, bias.shape[1], ridge, device=bias.device, dtype=bias.dtype
         )
-        readout._set_solution(Solution(weight[index].clone(), bias[index].clone(), plain(ridge)))
+        store_fit(readout, None, Solution(weight[index].clone(), bias[index].clone(), plain(ridge)))
         return ReservoirComputer(layer, readout)
 
     def extra_repr(self) -> str:
@@ -229,60 +233,44 @@ class EIReservoirEnsemble(Versioned):
         return self.readout_weight, self.readout_bias
 
     def _set_readout(self, weight: Tensor, bias: Tensor, ridge: Tensor) -> None:
-        self._replace_buffer("readout_weight", weight.to(self.link_weight, copy=True))
-        self._replace_buffer("readout_bias", bias.to(self.link_weight, copy=True))
-        self.fitted_ridge = ridge.tolist() if check.has_values(ridge) else [0.0] * len(self)
+        replace_buffer(self, "readout_weight", weight.to(self.link_weight, copy=True))
+        replace_buffer(self, "readout_bias", bias.to(self.link_weight, copy=True))
+        self.fitted_ridge = ridge.tolist() if has_values(ridge) else [0.0] * len(self)
 
     def _sequences(
-        self, name: str, data: Tensor, width: int, per_member: bool
-    ) -> tuple[Tensor, bool]:
-        """Checked data as (M, B, T, width), a view if shared, and whether it came with B."""
-        if per_member and (data.dim() not in (3, 4) or len(data) != len(self)):
-            raise ValueError(
-                f"{name}: with per_member=True, expected shape ({len(self)}, [B,] T, {width}), "
-                f"got {tuple(data.shape)}"
-            )
-        one = strict_batch(name, data[0] if per_member else data, width, data.device, True)
+        self, name: str, data: Any, width: int | None, per_member: bool, like: Batch | None = None
+    ) -> tuple[Tensor, Batch]:
+        """Checked data as (M, B, T, width), a view if shared, and one member's batch of it."""
+        device, first = self.link_weight.device, data
+        if per_member:
+            data = as_tensor(name, data, device)
+            if data.dim() < 2 or len(data) != len(self):
+                raise ValueError(
+                    f"{name}: with per_member=True, expected shape ({len(self)}, [B,] T, "
+                    f"{width or 'O'}), got {tuple(data.shape)}"
+                )
+            first = data[0]
+        if like is None:
+            one = as_batch(name, first, width, device)
+        else:
+            one = matching_batch(name, first, width, like)
+        one.rectangular(name)
         shape = (len(self), *one.data.shape)
-        return data.reshape(shape) if per_member else one.data.expand(shape), one.batched
+        return data.reshape(shape) if per_member else one.data.expand(shape), one
 
     def _prepare(
         self, name: str, inputs: Any, state: Tensor | None, per_member: bool, finite: bool = True
     ) -> tuple[Network, Tensor, Tensor, bool]:
         network = self._network()
-        device, dtype = network.leak.device, network.leak.dtype
-        inputs = check.as_tensor(name, inputs, device).to(dtype)
-        if self.input_size == 1 and inputs.dim() == 1 + per_member:
-            inputs = inputs.unsqueeze(-1)
-        data, batched = self._sequences(name, inputs, self.input_size, per_member)
+        dtype = network.leak.dtype
+        data, one = self._sequences(name, inputs, self.input_size, per_member)
+        data = data.to(dtype) if per_member else one.data.to(dtype).expand(data.shape)
         if finite:
-            check.check_finite(name, inputs)
+            _check_finite(name, data, one.batched, per_member)
         shape = (len(self), data.shape[1], self.hidden_size)
         if state is None:
-            return network, data, target_potential(network).unsqueeze(1).expand(shape), batched
-        state, expected = check.as_tensor("state", state, device), shape if batched else shape[::2]
-        if tuple(state.shape) != expected:
-            raise ValueError(
-                f"state: expected shape {expected}, got {tuple(state.shape)}; pass the state of an "
-                "earlier call with as many sequences, or None"
-            )
-        return network, data, state.reshape(shape).to(dtype), batched
-
-    def _targets(
-        self, targets: Any, inputs: Tensor, batched: bool, per_member: bool, washout: int
-    ) -> Tensor:
-        targets = check.as_tensor("targets", targets, inputs.device).detach()
-        steps = inputs.shape[:1] * per_member + inputs.shape[1:2] * batched + inputs.shape[2:3]
-        if targets.shape == steps:
-            targets = targets.unsqueeze(-1)
-        if targets.shape[:-1] != steps:
-            raise ValueError(
-                f"targets: expected shape {tuple(steps)} and then the outputs, like the inputs, "
-                f"got {tuple(targets.shape)}"
-            )
-        usable = Batch(inputs[0]).usable(washout)[0]
-        check.check_finite("targets", targets, usable.expand(steps))
-        return self._sequences("targets", targets, targets.shape[-1], per_member)[0]
+            return network, data, target_potential(network).unsqueeze(1).expand(shape), one.batched
+        return network, data, as_state(state, shape, one).to(dtype), one.batched
 
     def _result(self, tensor: Tensor, batched: bool) -> Tensor:
         return (tensor if batched else tensor.squeeze(1)).to(self.link_weight.dtype)
@@ -343,3 +331,12 @@ class EIReservoirEnsemble(Versioned):
         self._settings["dale"] = entries["dale"].bool().tolist()
         for name, shape in shapes.items():
             setattr(self, name, getattr(self, name).new_empty(shape))
+
+
+def _check_finite(
+    name: str, data: Tensor, batched: bool, per_member: bool, steps: Tensor | None = None
+) -> None:
+    """Check (M, B, T, width) at the `steps` that count, giving positions as the caller would."""
+    shown = data if batched else data.squeeze(1)
+    shown = shown if per_member else shown[0]
+    check.check_finite(name, shown, None if steps is None else steps.expand(shown.shape[:-1]))

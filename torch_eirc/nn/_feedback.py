@@ -1,6 +1,5 @@
 """Checks around a closed-loop forecast: what feeds back, what is supplied, and divergence."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._batch import Batch, as_batch
-from .._checks import has_values, whole_number
+from .._checks import warn, whole_number
+from .._torch import has_values
 from ..functional._statistics import Statistics
 
 
@@ -85,9 +85,8 @@ def warn_if_diverged(
     if lost.any():
         step = int(lost.any(0).nonzero()[0])
         sequence = int(lost[:, step].nonzero()[0])
-        warnings.warn(
+        warn(
             f"the forecast diverges from step {step} of sequence {sequence}: it is far outside the "
             "range of the data. Shorten the horizon, raise the ridge, or fit on more data",
             DivergenceWarning,
-            stacklevel=3,
         )

@@ -1,17 +1,17 @@
 """The closed loop of a reservoir computer, in the reservoir's units or through a `Scaling`."""
 
-import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._batch import Batch
-from .._checks import holds
+from .._checks import holds, warn
 from ..functional._dynamics import firing_rate
 from ._feedback import DivergenceWarning
 from ._layer import EIReservoirLayer
-from ._readout import RidgeReadout
+from ._links import network_of
+from ._readout import RidgeReadout, statistics_of
 from ._scaling import Scaling
 from ._stretches import closed_loop, last_state
 
@@ -41,7 +41,7 @@ class Forecast:
         if affine is not None:
             weight, bias = affine[0].unsqueeze(1) * weight, affine[0] * bias + affine[1]
         return closed_loop(
-            self.layer.backend, self.layer._network(), self.start,
+            self.layer.backend, network_of(self.layer), self.start,
             self.drive.last_step().unsqueeze(0), weight.unsqueeze(0), bias.unsqueeze(0),
             self.horizon, self.fed, None if future is None else future.unsqueeze(0),
         ).squeeze(0)  # fmt: skip
@@ -71,7 +71,7 @@ class Forecast:
 
     def _range(self, affine: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor]:
         """The readout values (B, 1, O) that span the fitted targets and each sequence's history."""
-        statistics, drive = self.readout._statistics, self.drive
+        statistics, drive = statistics_of(self.readout), self.drive
         like = drive.data[:, :1, self.fed]
         if statistics is None:
             return torch.full_like(like, -torch.inf), torch.full_like(like, torch.inf)
@@ -86,7 +86,7 @@ class Forecast:
 
     def _stepwise(self, scaling: Scaling, inputs: Tensor, low: Tensor, high: Tensor) -> Tensor:
         """The slow loop, which can track levels and hold values. Fills the fed `inputs`."""
-        network, state = self.layer._network(), self.start
+        network, state = network_of(self.layer), self.start
         drive = self.drive.last_step().unsqueeze(1)
         outputs: list[Tensor] = []
         lost = [torch.zeros_like(drive[..., :1], dtype=torch.bool)]
@@ -102,11 +102,10 @@ class Forecast:
             outputs.append(scaling.outputs(value, inputs[:, k : k + 1]))
         if not holds(~lost[-1]):
             step, sequence = torch.stack(lost[1:]).nonzero()[0, :2].tolist()
-            warnings.warn(
+            warn(
                 f"the forecast diverges from step {step} of sequence {sequence}, and from there is "
                 "held within the range of the data. Shorten the horizon or fit on more data",
                 DivergenceWarning,
-                stacklevel=5,
             )
         return torch.cat(outputs, 1)
 

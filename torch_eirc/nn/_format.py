@@ -82,12 +82,13 @@ class Versioned(nn.Module):
                     "build the module with the sizes it was saved with"
                 )
 
-    def _replace_buffer(self, name: str, value: Tensor) -> None:
-        """Swap a buffer in one step. A pending backward pass keeps the tensor it used."""
-        if not torch.compiler.is_compiling() and value.is_inference():
-            with torch.inference_mode(False):
-                value = value.clone()
-        setattr(self, name, value)
+
+def replace_buffer(module: nn.Module, name: str, value: Tensor) -> None:
+    """Swap a buffer in one step. A pending backward pass keeps the tensor it used."""
+    if not torch.compiler.is_compiling() and value.is_inference():
+        with torch.inference_mode(False):
+            value = value.clone()
+    setattr(module, name, value)
 
 
 def plain(value: float | int | bool) -> Tensor:

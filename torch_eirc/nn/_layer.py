@@ -7,23 +7,25 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import unset_fake_temporarily
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.hooks import RemovableHandle
 
 from .. import _checks as check
-from .._batch import Batch, as_batch, strict_batch
+from .._arrays import as_tensor
+from .._batch import Batch, as_batch, as_state, strict_batch
+from .._torch import in_backward_pass, seed_from_torch
 from ..functional._design import DesignReport, design
 from ..functional._dynamics import target_potential
 from ..functional._network import Network
-from ..functional.wiring import _given as own
-from ..functional.wiring._random import RandomWiring, draw_target_rates
+from ..functional.wiring._base import Wiring
+from ..functional.wiring._given import GivenWiring
+from ..functional.wiring._random import RandomWiring, heterogeneous_targets
 from ..kernels import _ops as ops
 from ._distributed import is_distributed, joint_batch
 from ._format import dtype_name, named_dtype
-from ._links import StoredReservoir
+from ._links import LINK_BUFFERS, StoredReservoir, network_of
 
-_DRAW_ONLY = set(RandomWiring.__dataclass_fields__) - {"dale"}
+_DRAW_ONLY = {"wiring", *RandomWiring.__dataclass_fields__} - {"dale"}
 
 
 class EIReservoirLayer(StoredReservoir):
@@ -57,6 +59,7 @@ class EIReservoirLayer(StoredReservoir):
         seed: Fixes every draw, on any device and dtype. `None` follows `torch.manual_seed`.
         batch_first: Whether batches are (B, T, F) rather than (T, B, F).
         backend: "numba" (fused, CPU only), "torch" (any device), or "auto" for the best.
+        wiring: "random", the paper's, which the settings of the links and the input shape.
         shuffle: Deal the weights out over the links at random. Needs `dale=False`.
         excitatory_strength: Mean excitatory weight, in place of 1 / (degree * fraction).
         inhibitory_strength: Mean inhibitory magnitude, in place of the one `balance` implies.
@@ -93,6 +96,7 @@ class EIReservoirLayer(StoredReservoir):
         seed: int | None = None,
         batch_first: bool = True,
         backend: str = "auto",
+        wiring: str | Wiring = "random",
         shuffle: bool = False,
         excitatory_strength: float | None = None,
         inhibitory_strength: float | None = None,
@@ -101,13 +105,17 @@ class EIReservoirLayer(StoredReservoir):
     ) -> None:
         super().__init__()
         size = self.hidden_size = check.whole_number("hidden_size", hidden_size)
-        wiring = RandomWiring(
-            input_size, size, excitatory_fraction, min(50, size / 2) if degree is None else degree,
-            balance, weight_scale, weight_spread, dale, shuffle, excitatory_strength,
-            inhibitory_strength, input_fraction, input_spread,
-        )  # fmt: skip
-        self._wiring: RandomWiring | None = wiring
-        self.input_size, self.dale = wiring.input_size, wiring.dale
+        if wiring == "random":
+            degree = min(50, size / 2) if degree is None else degree
+            wiring = RandomWiring(
+                input_size, size, excitatory_fraction, degree, balance, weight_scale, weight_spread,
+                dale, shuffle, excitatory_strength, inhibitory_strength, input_fraction,
+                input_spread,
+            )  # fmt: skip
+        if not isinstance(wiring, Wiring):
+            raise ValueError(f"wiring: expected 'random', got {wiring!r}")
+        self._wiring: Wiring | None = wiring
+        self.input_size, self.dale = wiring.input_size, bool(dale)
         self.steepness = check.number_in("steepness", steepness, "(0, inf)")
         self.adaptation_rate = check.number_in("adaptation_rate", adaptation_rate, "[0, inf)")
         self.seed = None if seed is None else check.whole_number("seed", seed, 0)
@@ -117,7 +125,7 @@ class EIReservoirLayer(StoredReservoir):
         device = check.device_of(device)
         ops.is_fused(backend, torch.device("cpu") if device.type == "meta" else device)
         check.check_memory(
-            f"a layer of {size:,} neurons with degree {wiring.degree:g}",
+            f"a layer of {size:,} neurons and {wiring.capacity:,} links",
             60 * wiring.capacity + 16 * size * self.input_size,
             torch.device("cpu"),
             "lower hidden_size or degree",
@@ -140,18 +148,14 @@ class EIReservoirLayer(StoredReservoir):
         if self._wiring is not None:
             self._draw(self._wiring, self.link_weight.device, self.link_weight.dtype)
 
-    def _draw(self, wiring: RandomWiring, device: torch.device, dtype: torch.dtype) -> None:
-        seed = self.seed
-        if seed is None:
-            with unset_fake_temporarily():
-                seed = int(torch.randint(2**62, (), device="cpu"))
-        # A stream each, so that changing the input or the targets keeps the wiring.
-        for_links, for_input, for_targets = np.random.default_rng(seed).spawn(3)
-        self._store_links(wiring.draw_links(for_links), wiring.capacity, device, dtype)
-        arrays = {"target_rate": draw_target_rates(for_targets, self.hidden_size)}
+    def _draw(self, wiring: Wiring, device: torch.device, dtype: torch.dtype) -> None:
+        seed = seed_from_torch() if self.seed is None else self.seed
+        links, drawn = wiring.draw(seed)
+        links = links.padded(wiring.capacity, self.hidden_size)
+        arrays = dict(zip(LINK_BUFFERS, links, strict=True))
+        arrays["target_rate"] = heterogeneous_targets(seed, self.hidden_size)
         arrays |= {name: values.copy() for name, values in self._neuron_settings.items()}
-        arrays["input_weight"] = wiring.draw_input_weight(for_input)
-        self._store(device, dtype, excitatory=wiring.excitatory(), **arrays)
+        self._store(device, dtype, **arrays | drawn)
 
     @classmethod
     def from_weights(
@@ -171,18 +175,13 @@ class EIReservoirLayer(StoredReservoir):
             raise ValueError(
                 f"{unused[0]} only shapes random weights; leave it out of from_weights"
             )
-        matrix = own.sparse_matrix(weight)
-        inputs = own.read_input_weight(input_weight, len(matrix))
-        links, kinds = own.read_links(matrix, excitatory, options.get("dale", True))
-        if options.get("dtype") is None and matrix.is_floating_point():
-            options["dtype"] = matrix.dtype
+        wiring = GivenWiring(weight, input_weight, excitatory, options.get("dale", True))
+        if options.get("dtype") is None:
+            options["dtype"] = wiring.dtype
         if options.get("device") is None and isinstance(weight, Tensor):
             options["device"] = weight.device
-        layer = cls(inputs.shape[1], len(matrix), degree=1, **options)
-        layer._wiring = None
-        device, dtype = layer.link_weight.device, layer.link_weight.dtype
-        layer._store_links(links, 1, device, dtype)
-        layer._store(device, dtype, input_weight=inputs, excitatory=kinds)
+        layer = cls(wiring.input_size, wiring.hidden_size, wiring=wiring, **options)
+        layer._wiring = None  # it would hold a second copy of the weights
         return layer
 
     def forward(
@@ -197,27 +196,11 @@ class EIReservoirLayer(StoredReservoir):
         self._check_dtype("inputs", batch.data)
         if state is not None:
             self._check_dtype("state", state)
-        rates, state = self._run(batch, state)
+        rates, state = run_layer(self, batch, state)
         return batch.restore(rates), batch.restore_state(state)
 
-    def _run(self, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`forward` on a checked batch: rates (B, T, N) and state (B, N)."""
-        adapting = self.training and len(self._adaptation_hooks) > 0
-        if not torch.compiler.is_compiling():
-            self._refuse_stale_replay(adapting)
-        network = self._network()
-        inputs, state = batch.data.to(network.leak.dtype), self._start(network, batch, state)
-        lengths = batch.device_lengths()
-        rates, last = ops.differentiable_run(
-            self.backend, network, inputs.unsqueeze(0), state.unsqueeze(0), lengths
-        )
-        if adapting:
-            self._apply_rule((inputs, state, lengths), any(self._adaptation_hooks.values()))
-        dtype = self.link_weight.dtype
-        return rates.squeeze(0).to(dtype), last.squeeze(0).to(dtype)
-
     def _refuse_stale_replay(self, adapting: bool) -> None:
-        if torch._C._current_graph_task_id() == -1:
+        if not in_backward_pass():
             self._weights_changed = False
         elif adapting or self._weights_changed:
             raise RuntimeError(
@@ -238,42 +221,15 @@ class EIReservoirLayer(StoredReservoir):
                 f"{name}.to({dtype}), or build the layer with another dtype"
             )
 
-    def _start(self, network: Network, batch: Batch, state: Tensor | None) -> Tensor:
-        """The first potentials, (B, N)."""
-        shape = batch.data.shape[0], self.hidden_size
-        if state is None:
-            return target_potential(network).expand(shape)
-        state = check.as_tensor("state", state, network.leak.device)
-        expected = shape if batch.batched else shape[1:]
-        if tuple(state.shape) != expected:
-            raise ValueError(
-                f"state: expected shape {expected}, got {tuple(state.shape)}; pass the state of an "
-                "earlier call with as many sequences (it has no axis for layers), or None"
-            )
-        return state.reshape(shape).to(network.leak.dtype)
-
     def adapt(self, inputs: Any, state: Tensor | None = None) -> Tensor:
         """Run over `inputs` and apply the local rule after each step; return the last state.
 
         Each inhibitory link into neuron i grows by `adaptation_rate * (r_i - target_i)` and stops
         at 0. A batch uses the mean rate over the sequences that have not ended.
         """
-        last = self._adapt(inputs, state, synchronize=False)
+        last = adapt_layer(self, inputs, state, synchronize=False)
         assert last is not None
         return last
-
-    def _adapt(self, inputs: Any, state: Tensor | None, synchronize: bool) -> Tensor | None:
-        """`adapt`, optionally on all ranks' batches together; a rank may then pass `None`."""
-        if inputs is None and synchronize:
-            return self._apply_rule(None, synchronize)
-        network, dtype = self._network(), self.link_weight.dtype
-        batch = as_batch("inputs", inputs, self.input_size, network.leak.device, self.batch_first)
-        batch = batch.to(network.leak.dtype)
-        if not (synchronize and is_distributed()):  # there every rank must refuse together
-            batch.check_finite("inputs")
-        local = batch.data, self._start(network, batch, state), batch.device_lengths()
-        last = self._apply_rule(local, synchronize)
-        return None if last is None else batch.restore_state(last.to(dtype))
 
     def _apply_rule(
         self, local: tuple[Tensor, Tensor, Tensor | None] | None, synchronize: bool
@@ -286,7 +242,7 @@ class EIReservoirLayer(StoredReservoir):
         if sequences is None:
             return None
         inputs, state = (tensor.detach().unsqueeze(0) for tensor in sequences[:2])
-        weight, last = ops.adapt(self.backend, list(self._network()), inputs, state, sequences[2])
+        weight, last = ops.adapt(self.backend, list(network_of(self)), inputs, state, sequences[2])
         self._set_weights(weight.squeeze(0))
         return None if local is None else last.squeeze(0).narrow(0, start, local[0].shape[0])
 
@@ -313,40 +269,13 @@ class EIReservoirLayer(StoredReservoir):
                 rates has this radius. Values just below 1 give the longest memory.
         """
         mean, radius = design_arguments(mean_input, spectral_radius, 1, self.input_size)
-        weight, (report,) = design(self._network(), mean, radius)
+        weight, (report,) = design(network_of(self), mean, radius)
         self._set_weights(weight.squeeze(0))
         return report
 
-    def _config(self) -> dict[str, Any]:
-        """Plain values from which `_from_config` builds a layer that can load this one's state."""
-        return {
-            "input_size": self.input_size,
-            "hidden_size": self.hidden_size,
-            "seed": self.seed,
-            "batch_first": self.batch_first,
-            "backend": self.backend,
-            "dtype": dtype_name(self.link_weight.dtype),
-            "wiring": None if self._wiring is None else asdict(self._wiring),
-            "neurons": {
-                name: values.tolist() if np.ptp(values) else float(values[0])
-                for name, values in self._neuron_settings.items()
-            },
-        }
-
-    @classmethod
-    def _from_config(cls, config: dict[str, Any]) -> Self:
-        options = {"target_rate": "heterogeneous", **config, "dtype": named_dtype(config["dtype"])}
-        wiring, neurons = options.pop("wiring"), options.pop("neurons")
-        # The draw is about to be overwritten, so it must not use up the global generator.
-        layer = cls(**options | (wiring or {"degree": 1}) | neurons | {"seed": config["seed"] or 0})
-        layer.seed = config["seed"]
-        if wiring is None:
-            layer._wiring = None
-        return layer
-
     def extra_repr(self) -> str:
         words = [f"{self.input_size}, {self.hidden_size}"]
-        if self._wiring is not None:
+        if isinstance(self._wiring, RandomWiring):
             words.append(f"degree={self._wiring.degree:g}")
         defaults = {"dale": True, "seed": None, "batch_first": True, "backend": "auto"}
         changed = {
@@ -355,13 +284,81 @@ class EIReservoirLayer(StoredReservoir):
         return ", ".join(words + [f"{name}={value!r}" for name, value in changed.items()])
 
 
+def run_layer(layer: EIReservoirLayer, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`forward` on a checked batch of any dtype: rates (B, T, N) and state (B, N)."""
+    adapting = layer.training and len(layer._adaptation_hooks) > 0
+    if not torch.compiler.is_compiling():
+        layer._refuse_stale_replay(adapting)
+    network = network_of(layer)
+    inputs, state = batch.data.to(network.leak.dtype), first_state(network, batch, state)
+    lengths = batch.device_lengths()
+    rates, last = ops.differentiable_run(
+        layer.backend, network, inputs.unsqueeze(0), state.unsqueeze(0), lengths
+    )
+    if adapting:
+        layer._apply_rule((inputs, state, lengths), any(layer._adaptation_hooks.values()))
+    dtype = layer.link_weight.dtype
+    return rates.squeeze(0).to(dtype), last.squeeze(0).to(dtype)
+
+
+def adapt_layer(
+    layer: EIReservoirLayer, inputs: Any, state: Tensor | None, synchronize: bool
+) -> Tensor | None:
+    """`adapt`, optionally on all ranks' batches together; a rank may then pass `None`."""
+    if inputs is None and synchronize:
+        return layer._apply_rule(None, synchronize)
+    network, dtype = network_of(layer), layer.link_weight.dtype
+    batch = as_batch("inputs", inputs, layer.input_size, network.leak.device, layer.batch_first)
+    batch = batch.to(network.leak.dtype)
+    if not (synchronize and is_distributed()):  # there every rank must refuse together
+        batch.check_finite("inputs")
+    local = batch.data, first_state(network, batch, state), batch.device_lengths()
+    last = layer._apply_rule(local, synchronize)
+    return None if last is None else batch.restore_state(last.to(dtype))
+
+
+def first_state(network: Network, batch: Batch, state: Tensor | None) -> Tensor:
+    """The first potentials (B, N) of one reservoir."""
+    shape = batch.data.shape[0], network.leak.shape[1]
+    if state is None:
+        return target_potential(network).expand(shape)
+    return as_state(state, shape, batch, ", with no axis for layers").to(network.leak.dtype)
+
+
+def describe_layer(layer: EIReservoirLayer) -> dict[str, Any]:
+    """Plain values from which `rebuild_layer` makes a layer that can load this one's state."""
+    return {
+        "input_size": layer.input_size,
+        "hidden_size": layer.hidden_size,
+        "seed": layer.seed,
+        "batch_first": layer.batch_first,
+        "backend": layer.backend,
+        "dtype": dtype_name(layer.link_weight.dtype),
+        "wiring": asdict(layer._wiring) if isinstance(layer._wiring, RandomWiring) else None,
+        "neurons": {
+            name: values.tolist() if np.ptp(values) else float(values[0])
+            for name, values in layer._neuron_settings.items()
+        },
+    }
+
+
+def rebuild_layer(config: dict[str, Any]) -> EIReservoirLayer:
+    options = {"target_rate": "heterogeneous", **config, "dtype": named_dtype(config["dtype"])}
+    wiring, neurons = options.pop("wiring"), options.pop("neurons")
+    # The draw is about to be overwritten, so it must not use up the global generator.
+    options["seed"] = config["seed"] or 0
+    layer = EIReservoirLayer(**options | (wiring or {"degree": 1}) | neurons)
+    layer.seed = config["seed"]
+    if wiring is None:
+        layer._wiring = None
+    return layer
+
+
 def design_arguments(
     mean_input: Any, spectral_radius: float | None, members: int, channels: int
 ) -> tuple[Tensor, float | None]:
     """Check the arguments of `design`; the mean input becomes (members, channels)."""
-    mean = (
-        own.on_cpu("mean_input", mean_input) if not isinstance(mean_input, Tensor) else mean_input
-    )
+    mean = as_tensor("mean_input", mean_input)
     if tuple(mean.shape) not in ((), (channels,), (members, channels)):
         raise ValueError(
             f"mean_input: expected one number or shape ({channels},), got {tuple(mean.shape)}; "

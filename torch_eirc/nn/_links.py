@@ -9,8 +9,7 @@ from torch import Tensor
 from .._checks import holds, number_in
 from ..functional._network import Network, dense_weights, row_sums
 from ..functional._spectrum import jacobian_radius
-from ..functional.wiring._random import Links, padded
-from ._format import Versioned, plain
+from ._format import Versioned, plain, replace_buffer
 
 LINK_BUFFERS = ("link_target", "link_source", "link_weight", "link_inhibitory")
 NEURON_BUFFERS = ("input_weight", "leak", "threshold", "target_rate")
@@ -48,11 +47,11 @@ class StoredReservoir(Versioned):
 
     def weight_matrix(self) -> Tensor:
         """A dense signed (N, N) copy of the weights; [i, j] is from neuron j to neuron i."""
-        return dense_weights(self._network()).squeeze(0).to(self.link_weight.dtype)
+        return dense_weights(network_of(self)).squeeze(0).to(self.link_weight.dtype)
 
     def local_balance(self) -> Tensor:
         """Each neuron's summed incoming weight, (N,). The mean is the global balance."""
-        network = self._network()
+        network = network_of(self)
         return row_sums(network, network.link_weight).squeeze(0).to(self.link_weight.dtype)
 
     def spectral_radius(self, rates: Tensor | None = None) -> float:
@@ -62,22 +61,7 @@ class StoredReservoir(Versioned):
             raise ValueError(
                 f"rates: expected shape ({self.hidden_size},), got {tuple(rates.shape)}"
             )
-        return jacobian_radius(self._network(), rates.to(self.link_weight.device))
-
-    def _network(self) -> Network:
-        """The buffers as a batch of one reservoir, in the precision that the loops use."""
-        dtype, device = working_dtype(self.link_weight.dtype), self.link_weight.device
-        if self.input_weight.shape != (self.hidden_size, self.input_size):
-            raise ValueError(
-                f"input_weight: expected shape {(self.hidden_size, self.input_size)}, got "
-                f"{tuple(self.input_weight.shape)}; use from_weights for other sizes"
-            )
-        buffers = [getattr(self, name).unsqueeze(0) for name in LINK_BUFFERS + NEURON_BUFFERS]
-        steepness = torch.full((1,), self.steepness, dtype=dtype, device=device)
-        adaptation_rate = torch.full((1,), self.adaptation_rate, dtype=dtype, device=device)
-        network = Network(*buffers, steepness, adaptation_rate)  # type: ignore[call-arg]
-        alike = all(buffer.dtype == dtype for buffer in (self.link_weight, *buffers[4:]))
-        return network if alike else network.cast(dtype)
+        return jacobian_radius(network_of(self), rates.to(self.link_weight.device))
 
     def _store(self, device: Any, dtype: torch.dtype, **arrays: np.ndarray) -> None:
         with torch.inference_mode(False):
@@ -86,12 +70,8 @@ class StoredReservoir(Versioned):
                 kind = dtype if tensor.is_floating_point() else tensor.dtype
                 self.register_buffer(name, tensor.to(kind).to(device))
 
-    def _store_links(self, links: Links, capacity: int, device: Any, dtype: torch.dtype) -> None:
-        links = padded(links, capacity, self.hidden_size)
-        self._store(device, dtype, **dict(zip(LINK_BUFFERS, links, strict=True)))
-
     def _set_weights(self, weight: Tensor) -> None:
-        self._replace_buffer("link_weight", weight.to(self.link_weight.dtype))
+        replace_buffer(self, "link_weight", weight.to(self.link_weight.dtype))
         self._weights_changed = True
 
     def _extra_entries(self) -> dict[str, Tensor]:
@@ -113,3 +93,19 @@ class StoredReservoir(Versioned):
         for name, shape in (shapes | dict.fromkeys(LINK_BUFFERS, links)).items():
             setattr(self, name, getattr(self, name).new_empty(shape))
         self._weights_changed = True
+
+
+def network_of(layer: StoredReservoir) -> Network:
+    """The buffers as a batch of one reservoir, in the precision that the loops use."""
+    dtype, device = working_dtype(layer.link_weight.dtype), layer.link_weight.device
+    if layer.input_weight.shape != (layer.hidden_size, layer.input_size):
+        raise ValueError(
+            f"input_weight: expected shape {(layer.hidden_size, layer.input_size)}, got "
+            f"{tuple(layer.input_weight.shape)}; use from_weights for other sizes"
+        )
+    buffers = [getattr(layer, name).unsqueeze(0) for name in LINK_BUFFERS + NEURON_BUFFERS]
+    steepness = torch.full((1,), layer.steepness, dtype=dtype, device=device)
+    adaptation_rate = torch.full((1,), layer.adaptation_rate, dtype=dtype, device=device)
+    network = Network(*buffers, steepness, adaptation_rate)  # type: ignore[call-arg]
+    alike = all(buffer.dtype == dtype for buffer in (layer.link_weight, *buffers[4:]))
+    return network if alike else network.cast(dtype)

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from ._layer import EIReservoirLayer
-from ._readout import RidgeReadout
+from ._format import dtype_name, named_dtype
+from ._layer import EIReservoirLayer, describe_layer, rebuild_layer
+from ._readout import RidgeReadout, checked_ridge
 
 
 def check_parts(layer: object, readout: object) -> None:
@@ -16,9 +17,16 @@ def check_parts(layer: object, readout: object) -> None:
 
 def describe_parts(layer: EIReservoirLayer, readout: RidgeReadout) -> dict[str, Any]:
     """Plain values from which `build_parts` makes a pair that can load their state."""
-    return {"layer": layer._config(), "readout": readout._config()}
+    settings = {
+        "in_features": readout.in_features,
+        "out_features": readout.out_features,
+        "ridge": checked_ridge(readout.ridge),
+        "bias": readout.bias is not None,
+        "dtype": dtype_name(readout.weight.dtype),
+    }
+    return {"layer": describe_layer(layer), "readout": settings}
 
 
 def build_parts(config: dict[str, Any]) -> tuple[EIReservoirLayer, RidgeReadout]:
-    layer = EIReservoirLayer._from_config(config["layer"])
-    return layer, RidgeReadout._from_config(config["readout"])
+    settings = config["readout"] | {"dtype": named_dtype(config["readout"]["dtype"])}
+    return rebuild_layer(config["layer"]), RidgeReadout(**settings)

@@ -7,14 +7,14 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from .. import _checks as check
+from .._arrays import as_tensor
 from .._batch import as_mask
+from .._torch import has_values
 from ..functional._network import precise_device
 from ..functional._ridge import Solution, read_out, solve
-from ..functional._statistics import Statistics, measure, merge
+from ..functional._statistics import Statistics, added, merge
 from ._distributed import gather, is_distributed, is_first_rank
-from ._format import Versioned, dtype_name, named_dtype, plain
-
-_BLOCK_BYTES = 2**26
+from ._format import Versioned, plain, replace_buffer
 
 
 def checked_ridge(ridge: Any) -> float | str:
@@ -98,7 +98,7 @@ class RidgeReadout(Versioned):
         return 0 if self._statistics is None else float(self._statistics.weight)
 
     def forward(self, features: Tensor | PackedSequence) -> Any:
-        self._require_fit()
+        require_fit(self)
         if isinstance(features, PackedSequence):
             return PackedSequence(self.forward(features.data), *features[1:])
         return read_out(self._features(features), self.weight, self.bias)
@@ -130,18 +130,19 @@ class RidgeReadout(Versioned):
         statistics = self._statistics
         if synchronize and is_distributed():
             statistics, held = self._merge_ranks(), _over_ranks(held)
-        self._set_solution(self._solution(statistics, held))
+        store_fit(self, self._statistics, solution_for(self, statistics, held))
         return self
 
     def fit(self, features: Any, targets: Any, mask: Any = None) -> Self:
         """Forget earlier samples and solve on these. On an error, nothing changes."""
-        return self._refit(self._updated(None, features, targets, mask))
+        refit(self, self._updated(None, features, targets, mask))
+        return self
 
     def reset(self) -> None:
         """Forget the samples and the solution."""
         self._statistics, self.fitted_ridge = None, None
         for name, buffer in list(self.named_buffers()):
-            self._replace_buffer(name, torch.zeros_like(buffer))
+            replace_buffer(self, name, torch.zeros_like(buffer))
 
     def reset_parameters(self) -> None:
         self.reset()
@@ -153,7 +154,7 @@ class RidgeReadout(Versioned):
 
     def to_linear(self) -> nn.Linear:
         """A trainable `nn.Linear` that starts from a copy of the solution."""
-        self._require_fit()
+        require_fit(self)
         linear = nn.Linear(
             self.in_features, self.out_features, self.bias is not None, device="meta"
         )
@@ -162,12 +163,8 @@ class RidgeReadout(Versioned):
                 setattr(linear, name, nn.Parameter(buffer.clone()))
         return linear
 
-    def _require_fit(self) -> None:
-        if self.fitted_ridge is None:
-            raise RuntimeError("the readout is not fitted; call fit, or update and then solve")
-
     def _features(self, features: Any) -> Tensor:
-        features = check.as_tensor("features", features, self.weight.device)
+        features = as_tensor("features", features, self.weight.device)
         if features.dim() == 0 or features.shape[-1] != self.in_features:
             raise ValueError(
                 f"features: expected {self.in_features} in the last dimension, got shape "
@@ -194,7 +191,7 @@ class RidgeReadout(Versioned):
             )
             features = features.data
         features, device = self._features(features).detach(), self.weight.device
-        targets, samples = check.as_tensor("targets", targets, device).detach(), features.shape[:-1]
+        targets, samples = as_tensor("targets", targets, device).detach(), features.shape[:-1]
         if self.out_features == 1 and targets.shape == samples:
             targets = targets.unsqueeze(-1)
         if targets.shape != (*samples, self.out_features):
@@ -205,36 +202,13 @@ class RidgeReadout(Versioned):
         if not features.numel():
             raise ValueError("features: expected at least one sample, got an empty tensor")
         if mask is not None:
-            mask = as_mask(check.as_tensor("mask", mask, device))
+            mask = as_mask(as_tensor("mask", mask, device))
             if mask.shape not in (samples, (*samples, 1)):
                 raise ValueError(f"mask: expected shape {tuple(samples)}, got {tuple(mask.shape)}")
             mask = mask.reshape(samples)
         check.check_finite("features", features, mask)
         check.check_finite("targets", targets, mask)
         return added(statistics, features, targets, mask, forgetting)
-
-    def _solution(self, statistics: Statistics | None, held: Statistics | None = None) -> Solution:
-        if statistics is None or not check.holds(statistics.weight > 0):
-            raise ValueError(
-                "there are no samples to solve on; call update first, with a mask and washout "
-                "that leave some"
-            )
-        statistics = statistics.moved(precise_device(self.weight.device))
-        ridge = checked_ridge(self.ridge)
-        return solve(statistics, ridge, self.weight.dtype, self.bias is not None, held)
-
-    def _refit(self, statistics: Statistics | None) -> Self:
-        """Solve on `statistics` and keep them; if that fails, keep the old state."""
-        self._set_solution(self._solution(statistics))
-        self._statistics = statistics
-        return self
-
-    def _set_solution(self, solution: Solution) -> None:
-        like = self.weight
-        self._replace_buffer("weight", solution.weight.to(like))
-        if self.bias is not None:
-            self._replace_buffer("bias", solution.bias.to(like))
-        self.fitted_ridge = float(solution.ridge) if check.has_values(solution.ridge) else 0.0
 
     def _merge_ranks(self) -> Statistics | None:
         total = _over_ranks(self._statistics)
@@ -266,52 +240,49 @@ class RidgeReadout(Versioned):
         for name, buffer in buffers.items():  # the old ones may be inference tensors
             setattr(self, name, torch.empty_like(buffer))
 
-    def _config(self) -> dict[str, Any]:
-        """Plain values from which `_from_config` builds a readout that can load this state."""
-        return {
-            "in_features": self.in_features,
-            "out_features": self.out_features,
-            "ridge": checked_ridge(self.ridge),
-            "bias": self.bias is not None,
-            "dtype": dtype_name(self.weight.dtype),
-        }
-
-    @classmethod
-    def _from_config(cls, config: dict[str, Any]) -> Self:
-        options: dict[str, Any] = config | {"dtype": named_dtype(config["dtype"])}
-        return cls(**options)
-
     def extra_repr(self) -> str:
         text = f"{self.in_features}, {self.out_features}, ridge={self.ridge!r}"
         return text if self.bias is not None else f"{text}, bias=False"
 
 
-def added(
-    statistics: Statistics | None,
-    features: Tensor,
-    targets: Tensor,
-    mask: Tensor | None,
-    forgetting: float = 1.0,
-) -> Statistics | None:
-    """`statistics` with checked samples (..., T, N) added, a block at a time."""
-    weights = mask
-    if forgetting < 1:
-        steps = features.shape[-2] if features.dim() > 1 else 1
-        device = precise_device(features.device)
-        age = torch.arange(steps - 1, -1, -1, dtype=torch.float64, device=device)
-        weights = (forgetting**age).expand(features.shape[:-1] or (1,))
-        weights = weights if mask is None else weights * mask.to(device)
-        statistics = None if statistics is None else statistics.faded(forgetting**steps)
-    features, targets = (
-        features.reshape(-1, features.shape[-1]),
-        targets.reshape(-1, targets.shape[-1]),
-    )
-    rows = max(_BLOCK_BYTES // (8 * features.shape[1]), 256)
-    blocks = features.split(rows), targets.split(rows)
-    shares = [None] * len(blocks[0]) if weights is None else weights.reshape(-1).split(rows)
-    for block in zip(*blocks, shares, strict=True):
-        statistics = merge(statistics, measure(*block))
-    return statistics
+def require_fit(readout: RidgeReadout) -> None:
+    if not readout.fitted:
+        raise RuntimeError("the readout is not fitted; call fit, or update and then solve")
+
+
+def statistics_of(readout: RidgeReadout) -> Statistics | None:
+    return readout._statistics
+
+
+def solution_for(
+    readout: RidgeReadout, statistics: Statistics | None, held: Statistics | None = None
+) -> Solution:
+    """Solve with the readout's settings, and leave it unchanged."""
+    if statistics is None or not check.holds(statistics.weight > 0):
+        raise ValueError(
+            "there are no samples to solve on; call update first, with a mask and washout "
+            "that leave some"
+        )
+    statistics = statistics.moved(precise_device(readout.weight.device))
+    ridge = checked_ridge(readout.ridge)
+    return solve(statistics, ridge, readout.weight.dtype, readout.bias is not None, held)
+
+
+def store_fit(
+    readout: RidgeReadout, statistics: Statistics | None, solution: Solution | None = None
+) -> None:
+    """Replace the readout's sums, and its weights too if there is a `solution`."""
+    readout._statistics = statistics
+    if solution is not None:
+        replace_buffer(readout, "weight", solution.weight.to(readout.weight))
+        if readout.bias is not None:
+            replace_buffer(readout, "bias", solution.bias.to(readout.weight))
+        readout.fitted_ridge = float(solution.ridge) if has_values(solution.ridge) else 0.0
+
+
+def refit(readout: RidgeReadout, statistics: Statistics | None) -> None:
+    """Solve on `statistics` and keep them; if that fails, keep the old state."""
+    store_fit(readout, statistics, solution_for(readout, statistics))
 
 
 def _packed_like(name: str, data: Any, features: PackedSequence) -> Any:

@@ -1,12 +1,13 @@
 """The maps between a user's units and a reservoir's, and the record of how they were chosen."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._batch import Batch
+from .._batch import Batch, as_state
 from ._format import Versioned
 
 
@@ -59,22 +60,32 @@ class Scaling(Versioned):
     output_mean: Tensor
     output_scale: Tensor
 
-    def __init__(self, inputs: int, outputs: int) -> None:
+    def __init__(self, report: AutoFitReport | None = None, **buffers: Tensor) -> None:
         super().__init__()
-        zeros = torch.zeros((), dtype=torch.float64, device="cpu").new_zeros
-        self.remembers = False  # whether any channel is differenced
-        self.report: AutoFitReport | None = None
-        self.assign(
-            differenced=zeros(inputs).bool(), input_mean=zeros(inputs),
-            input_scale=zeros(inputs) + 1, carry=zeros(outputs, inputs),
-            output_mean=zeros(outputs), output_scale=zeros(outputs) + 1,
-        )  # fmt: skip
-
-    def assign(self, **buffers: Tensor) -> None:
         with torch.inference_mode(False):
             for name, value in buffers.items():
                 self.register_buffer(name, value.clone())
-        self.remembers = bool(self.differenced.any())
+        self.remembers = bool(self.differenced.any())  # whether the state holds the last input
+        self.report = report
+
+    @classmethod
+    def blank(cls, inputs: int, outputs: int) -> Self:
+        """Room to load a saved scaling into."""
+        zeros = torch.zeros((), dtype=torch.float64, device="cpu").new_zeros
+        sizes = {"input_mean": [inputs], "input_scale": [inputs], "carry": [outputs, inputs]}
+        sizes |= {"output_mean": [outputs], "output_scale": [outputs]}
+        buffers = {name: zeros(size) for name, size in sizes.items()}
+        return cls(None, differenced=zeros(inputs).bool(), **buffers)
+
+    def enter(self, inputs: Batch, state: Tensor | None, size: int) -> tuple[Batch, Tensor | None]:
+        """The drive and state of a layer of `size` neurons, from the caller's."""
+        previous = None
+        if self.remembers and state is not None:
+            count, _, channels = inputs.data.shape
+            holding = ", the potentials and then the last input"
+            state = as_state(state, (count, size + channels), inputs, holding)
+            previous, state = state[:, size:].double(), inputs.restore_state(state[:, :size])
+        return replace(inputs, data=self.drive(inputs.data, previous)), state
 
     def drive(self, inputs: Tensor, previous: Tensor | None) -> Tensor:
         """Scale `inputs` (B, T, F). Without `previous` (B, F), the first change is the mean one."""
@@ -106,11 +117,17 @@ class Scaling(Versioned):
         scale = self.input_scale[fed]
         return self.output_scale / scale, (self.output_mean - self.input_mean[fed]) / scale
 
-    def join(self, potential: Tensor, inputs: Batch) -> Tensor:
-        """The model's state (B, ...): the potentials, then the last input if it will be needed."""
-        if not self.remembers:
-            return potential
-        return torch.cat([potential, inputs.last_step().double()], 1)
+    def leave(self, potential: Tensor, inputs: Batch) -> Tensor:
+        """The caller's state: the potentials (B, N), then the last input if it will be needed."""
+        if self.remembers:
+            potential = torch.cat([potential, inputs.last_step().double()], 1)
+        return inputs.restore_state(potential)
+
+    def answer(self, outputs: Tensor, inputs: Batch) -> Tensor:
+        """Float64 `outputs` in the precision of the question, but at least float32."""
+        if inputs.data.is_floating_point():
+            return outputs.to(torch.promote_types(inputs.data.dtype, torch.float32))
+        return outputs
 
     def _extra_entries(self) -> dict[str, Tensor]:
         text = json.dumps(None if self.report is None else asdict(self.report))
@@ -126,3 +143,18 @@ class Scaling(Versioned):
         except (TypeError, KeyError) as error:
             raise ValueError("its report is damaged") from error
         self.remembers = bool(entries["differenced"].any())
+
+
+class Unscaled:
+    """Stands in for the `Scaling` of a model that works in its reservoir's own units."""
+
+    def enter(self, inputs: Batch, state: Tensor | None, size: int) -> tuple[Batch, Tensor | None]:
+        return inputs, state
+
+    def leave(self, potential: Tensor, inputs: Batch) -> Tensor:
+        return inputs.restore_state(potential)
+
+    def _unchanged(self, values: Tensor, inputs: object) -> Tensor:
+        return values
+
+    values = outputs = answer = _unchanged

@@ -11,23 +11,23 @@ from torch import nn
 from .._files import atomic_path
 
 Model = TypeVar("Model", bound=nn.Module)
+Path = str | os.PathLike[str]
 FORMAT_VERSION = 1
 
 
-def save_model(
-    model: nn.Module, kind: str, config: dict[str, Any], path: str | os.PathLike[str]
-) -> None:
-    """Write `model`, with the plain `config` from which `load_model` can rebuild it."""
+def packed_model(model: nn.Module, kind: str, config: dict[str, Any]) -> dict[str, Any]:
+    """`model` as a file's content, with the plain `config` from which it can be rebuilt."""
     state = {name: tensor.cpu() for name, tensor in model.state_dict().items()}
-    content = {"torch_eirc": kind, "version": FORMAT_VERSION, "config": config, "state": state}
+    return {"torch_eirc": kind, "version": FORMAT_VERSION, "config": config, "state": state}
+
+
+def write_content(content: dict[str, Any], path: Path) -> None:
     with atomic_path(path) as scratch, open(scratch, "wb") as file:
         torch.save(content, file)
 
 
-def load_model(
-    kind: str, build: Callable[[dict[str, Any]], Model], path: str | os.PathLike[str]
-) -> Model:
-    """Read a model of this `kind` onto the CPU; `build` makes an empty one from its config."""
+def read_content(kind: str, path: Path) -> dict[str, Any]:
+    """Read the file of a model of this `kind` onto the CPU."""
     with open(path, "rb") as file:
         try:
             # torch.load skips the checksums, and would return damaged weights without a word.
@@ -47,9 +47,16 @@ def load_model(
             f"{path} has format version {content.get('version')}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade torch_eirc"
         )
+    return content
+
+
+def unpacked_model(
+    content: dict[str, Any], build: Callable[[dict[str, Any]], Model], path: Path
+) -> Model:
+    """The model in `content`, which came from `path`; `build` makes an empty one from a config."""
     try:
         model = build(content["config"])
         model.load_state_dict(content["state"])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{path} holds an incomplete or damaged {kind}: {error}") from error
+        raise ValueError(f"{path} holds an incomplete or damaged model: {error}") from error
     return model

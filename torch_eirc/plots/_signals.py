@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 
+from .._arrays import on_cpu
 from ._style import BLUE, axes_or_new
 
 
@@ -48,8 +48,7 @@ def plot_neurons(
 def as_vectors(**named: Any) -> list[np.ndarray]:
     vectors = []
     for name, values in named.items():
-        on_cpu = values.detach().cpu().double() if isinstance(values, torch.Tensor) else values
-        array = np.asarray(on_cpu).astype(float)
+        array = on_cpu(name, values).double().numpy()
         if array.size == 0 or array.ndim == 0 or array.shape[1:] not in ((), (1,)):
             raise ValueError(f"expected {name} of shape (n,) or (n, 1), got {array.shape}")
         vectors.append(array.ravel())

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from .._checks import check_finite
 from ..nn._computer import ReservoirComputer
+from ..nn._layer import adapt_layer
 from ._batches import BatchReader, Rows, distributed_sampler, in_layout
 
 
@@ -36,7 +37,7 @@ class Fitting:
         for batch in self._whole_pass(loader, with_targets=False):
             inputs = batch.packed_inputs() if batch else None
             if self._on_any_rank(inputs is not None):
-                self._model.layer._adapt(inputs, None, synchronize=self._distributed)
+                adapt_layer(self._model.layer, inputs, None, synchronize=self._distributed)
 
     def design(self, loader: Any, spectral_radius: float | None) -> None:
         """Apply the one-step rule for the mean of all inputs."""

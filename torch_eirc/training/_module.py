@@ -150,7 +150,7 @@ class ReservoirModule(LightningModule):
         """Outputs for every step: a tensor, or a list of sequences if lengths differ."""
         loader = _nth(self.trainer.predict_dataloaders, dataloader_idx)
         inputs = self._fitting_type.reader_type(loader, self.model).inputs(split_batch(batch)[0])
-        outputs, _ = run(self.model, inputs.data.to(self.model.layer.input_weight))
+        outputs = run(self.model, inputs.data.to(self.model.layer.input_weight))
         return replace(inputs, packed=None).restore(outputs)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -1,7 +1,5 @@
 """The score of a reservoir computer on one loader: a task's own metric, or else the RMSE."""
 
-import warnings
-
 import torch
 from torch import Tensor
 from torchmetrics import MeanSquaredError, Metric
@@ -10,8 +8,7 @@ from .._checks import check_finite
 from ..data import Split, Task
 from ..functional._network import precise_device
 from ..metrics import MemoryCapacity, ValidPredictionTime
-from ..nn._computer import ReservoirComputer
-from ..nn._feedback import DivergenceWarning
+from ..nn._computer import ReservoirComputer, rolling_forecasts
 from ._batches import Rows, in_layout
 
 
@@ -39,7 +36,7 @@ class Scorer:
         elif self._task is not None and self._task.closed_loop:
             pair = _forecasts(self._model, self._task, batch)
         else:
-            outputs, _ = run(self._model, batch.inputs)
+            outputs = run(self._model, batch.inputs)
             pair = (outputs[batch.mask], batch.targets[batch.mask])
         self._metric.update(*(values.to(self._metric.device).double() for values in pair))
 
@@ -51,22 +48,14 @@ class Scorer:
         return scores
 
 
-def run(
-    model: ReservoirComputer, inputs: Tensor, state: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Call the model on batch-first inputs, whatever its layer's order."""
-    outputs, final = model(in_layout(model.layer, inputs), state)
-    return in_layout(model.layer, outputs), final
+def run(model: ReservoirComputer, inputs: Tensor) -> Tensor:
+    """The model's outputs for batch-first inputs, whatever its layer's order."""
+    return in_layout(model.layer, model(in_layout(model.layer, inputs))[0])
 
 
 def _forecasts(model: ReservoirComputer, task: Task, batch: Rows) -> tuple[Tensor, Tensor]:
     """Closed-loop forecasts from each of the task's starts, and their truths."""
     inputs = batch.inputs
     starts = task.forecast_starts(Split(inputs[0], batch.targets[0]))
-    forecasts, state = [], None
-    with warnings.catch_warnings(action="ignore", category=DivergenceWarning):  # scored instead
-        for history in inputs.tensor_split(starts, dim=1)[:-1]:
-            forecast = model.forecast(in_layout(model.layer, history), task.horizon, state)
-            forecasts.append(in_layout(model.layer, forecast))
-            _, state = run(model, history, state)
-    return torch.cat(forecasts), torch.cat([inputs[:, s : s + task.horizon] for s in starts])
+    forecasts = rolling_forecasts(model, inputs, starts, task.horizon).flatten(0, 1)
+    return forecasts, torch.cat([inputs[:, s : s + task.horizon] for s in starts])

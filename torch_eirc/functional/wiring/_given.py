@@ -1,4 +1,4 @@
-"""Reading a user's own wiring into links."""
+"""A user's own weights, as a wiring."""
 
 from typing import Any
 
@@ -6,17 +6,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import as_tensor, check_finite
-from ._random import Links
-
-_CPU = torch.device("cpu")
-
-
-def on_cpu(name: str, values: Any) -> Tensor:
-    return values.detach().cpu() if isinstance(values, Tensor) else as_tensor(name, values, _CPU)
+from ..._arrays import on_cpu
+from ..._checks import check_finite
+from ._base import Links, Wiring
 
 
-def sparse_matrix(weight: Any) -> Tensor:
+class GivenWiring(Wiring):
+    """`EIReservoirLayer.from_weights` describes the arguments."""
+
+    def __init__(self, weight: Any, input_weight: Any, excitatory: Any, dale: bool) -> None:
+        matrix = _sparse_matrix(weight)
+        self.dtype = matrix.dtype if matrix.is_floating_point() else None
+        self.input_weight = _read_input_weight(input_weight, len(matrix))
+        self.hidden_size, self.input_size = self.input_weight.shape
+        self.links, self.excitatory = _read_links(matrix, excitatory, dale)
+
+    def draw(self, seed: int) -> tuple[Links, dict[str, np.ndarray]]:
+        return self.links, {"excitatory": self.excitatory, "input_weight": self.input_weight}
+
+
+def _sparse_matrix(weight: Any) -> Tensor:
     """A dense, torch sparse or SciPy sparse square matrix, as coalesced COO on the CPU."""
     if hasattr(weight, "tocoo"):
         coo = weight.tocoo()
@@ -29,7 +38,7 @@ def sparse_matrix(weight: Any) -> Tensor:
     return matrix.to_sparse_coo().coalesce()
 
 
-def read_links(matrix: Tensor, excitatory: Any, dale: bool) -> tuple[Links, np.ndarray]:
+def _read_links(matrix: Tensor, excitatory: Any, dale: bool) -> tuple[Links, np.ndarray]:
     """The links of `matrix`, and each neuron's kind: as given, or by the signs it sends."""
     size = len(matrix)
     target, source = matrix.indices().numpy().astype(np.int32)
@@ -57,7 +66,7 @@ def read_links(matrix: Tensor, excitatory: Any, dale: bool) -> tuple[Links, np.n
     return Links(target, source, weight, np.where(weight == 0, ~kinds[source], weight < 0)), kinds
 
 
-def read_input_weight(input_weight: Any, size: int) -> np.ndarray:
+def _read_input_weight(input_weight: Any, size: int) -> np.ndarray:
     if hasattr(input_weight, "toarray"):
         input_weight = input_weight.toarray()
     values = on_cpu("input_weight", input_weight).to_dense().double()

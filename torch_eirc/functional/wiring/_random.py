@@ -1,25 +1,16 @@
-"""Drawing a reservoir's links. Draws are NumPy float64, so no device or dtype changes them."""
+"""The paper's wiring: each link exists with the same probability."""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._checks import number_in, whole_number
-
-
-class Links(NamedTuple):
-    """Links sorted by target neuron."""
-
-    target: np.ndarray
-    source: np.ndarray
-    weight: np.ndarray
-    inhibitory: np.ndarray
+from ._base import Links, Wiring, first_are_excitatory
 
 
 @dataclass
-class RandomWiring:
+class RandomWiring(Wiring):
     """The settings of the random draw; `EIReservoirLayer` documents them."""
 
     input_size: int
@@ -78,19 +69,16 @@ class RandomWiring:
 
     @property
     def capacity(self) -> int:
-        """Room for the links of any seed, so that buffer shapes agree across processes."""
         mean = self.hidden_size * self.degree
         return min(self.hidden_size**2, math.ceil(mean + 8 * math.sqrt(mean)) + 16)
 
-    def excitatory(self) -> np.ndarray:
-        """The first neurons are excitatory. A mixed layer has at least one of each kind."""
-        size = self.hidden_size
-        count = round(self.excitatory_fraction * size)
-        if self.excitatory_fraction < 1:
-            count = max(1, min(count, size - 1))
-        return np.arange(size) < count
+    def draw(self, seed: int) -> tuple[Links, dict[str, np.ndarray]]:
+        for_links, for_input, _ = _streams(seed)
+        excitatory = first_are_excitatory(self.hidden_size, self.excitatory_fraction)
+        neurons = {"excitatory": excitatory, "input_weight": self._input_weight(for_input)}
+        return self._links(for_links, excitatory), neurons
 
-    def draw_links(self, generator: np.random.Generator) -> Links:
+    def _links(self, generator: np.random.Generator, excitatory: np.ndarray) -> Links:
         size, fraction = self.hidden_size, self.excitatory_fraction
         # Gaps between successes are geometric, which avoids N * N coin flips.
         gaps = generator.geometric(self.degree / size, self.capacity)
@@ -98,7 +86,7 @@ class RandomWiring:
         target, source = (
             part.astype(np.int32) for part in np.divmod(position[position < size * size], size)
         )
-        inhibitory = ~self.excitatory()[source]
+        inhibitory = ~excitatory[source]
 
         excitatory_mean = self._excitation / (self.degree * fraction)
         if self.inhibitory_strength is not None:
@@ -117,7 +105,7 @@ class RandomWiring:
             weight, inhibitory = weight[order], inhibitory[order]
         return Links(target, source, weight, inhibitory)
 
-    def draw_input_weight(self, generator: np.random.Generator) -> np.ndarray:
+    def _input_weight(self, generator: np.random.Generator) -> np.ndarray:
         count = max(1, round(self.input_fraction * self.hidden_size))
         driven = generator.permutation(self.hidden_size)[:count]
         weight = np.zeros((self.hidden_size, self.input_size))
@@ -125,15 +113,10 @@ class RandomWiring:
         return weight
 
 
-def draw_target_rates(generator: np.random.Generator, size: int) -> np.ndarray:
-    """The paper's heterogeneous targets."""
-    return generator.beta(9, 9, size)
+def _streams(seed: int) -> list[np.random.Generator]:
+    """One each for links, input and targets, so that changing one keeps the others."""
+    return np.random.default_rng(seed).spawn(3)
 
 
-def padded(links: Links, length: int, size: int) -> Links:
-    """Append spare links, which act on nothing, until there are `length`."""
-    spare = (0, max(0, length - len(links.target)))
-    return Links(
-        np.pad(links.target, spare, constant_values=size - 1),
-        *(np.pad(part, spare) for part in links[1:]),
-    )
+def heterogeneous_targets(seed: int, size: int) -> np.ndarray:
+    return _streams(seed)[2].beta(9, 9, size)

@@ -1,0 +1,26 @@
+"""Questions that only torch's private names answer. `tests/test_private_names.py` watches them."""
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake, unset_fake_temporarily
+from torch.autograd import forward_ad
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, whose contents cannot be checked."""
+    return not (tensor.is_meta or is_fake(tensor))
+
+
+def seed_from_torch() -> int:
+    """A seed that follows `torch.manual_seed`, even while tensors are fake."""
+    with unset_fake_temporarily():
+        return int(torch.randint(2**62, (), device="cpu"))
+
+
+def in_backward_pass() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
+def under_transform() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0

@@ -1,0 +1,76 @@
+"""The wiring of `auto_fit`: few links, half of them inhibitory, and perhaps a ring."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._base import Links, Wiring, first_are_excitatory, summed_links
+
+STEEPNESS = 10.0
+DEGREE = 12
+EXCITATORY_FRACTION = 0.5
+RING_BACKGROUND = 0.03  # strength of the random links beside a ring
+GAIN_SPREAD = 0.5  # deviation of the log of a neuron's input gain
+LEAK_SPREAD = 0.7  # time constants lie within this distance of the typical one, in logs
+
+
+@dataclass
+class BalancedWiring(Wiring):
+    """For a centred input, `STEEPNESS`, and `design` afterwards. See `AutoFitReport`."""
+
+    input_size: int
+    hidden_size: int
+    ring: bool
+    radius: float
+    leak: float
+    input_gain: float
+    target_spread: float
+    deaf: tuple[int, ...] = ()  # input channels that no neuron hears
+
+    def draw(self, seed: int) -> tuple[Links, dict[str, np.ndarray]]:
+        size, generator = self.hidden_size, np.random.default_rng(seed)
+        excitatory = first_are_excitatory(size, EXCITATORY_FRACTION)
+        log_odds = self.target_spread * generator.uniform(-1, 1, size)
+        rate = 1 / (1 + np.exp(-log_odds))
+        pace = (1 - self.leak) * np.exp(LEAK_SPREAD * generator.uniform(-1, 1, size))
+        pace = pace.clip(max=1) if self.leak else np.ones(size)
+
+        # Entries of the Jacobian at the target rates. By the circular law, rows of unit norm give
+        # a spectral radius near 1, and a ring of unit links gives exactly 1.
+        source, entry = _balanced_rows(generator, excitatory)
+        order = generator.permutation(size)
+        before = np.empty(size, int)
+        before[order] = np.roll(order, 1)
+        source = np.column_stack([source, before])
+        loop = np.where(excitatory[before], 1.0, -1.0) * self.ring
+        entry = np.column_stack([entry * (RING_BACKGROUND if self.ring else 1), loop])
+        slope = STEEPNESS * rate * (1 - rate)
+        weight = self.radius * pace[:, None] * entry / slope[source]
+        # At rest each potential is what the ring alone gives it, so `design` only has to balance
+        # the random links, and it never runs out of inhibition.
+        threshold = weight[:, -1] * rate[before] / pace - log_odds / STEEPNESS
+
+        heard = np.setdiff1d(np.arange(self.input_size), self.deaf)
+        gain = np.exp(GAIN_SPREAD * generator.standard_normal(size) - GAIN_SPREAD**2)
+        gain *= pace * self.input_gain / STEEPNESS
+        input_weight = np.zeros((size, self.input_size))
+        input_weight[:, heard] = generator.uniform(-1, 1, (size, len(heard)))
+        input_weight *= gain[:, None] * math.sqrt(3 / max(len(heard), 1))
+        neurons = {"leak": 1 - pace, "threshold": threshold, "target_rate": rate}
+        neurons |= {"excitatory": excitatory, "input_weight": input_weight}
+        return summed_links(source, weight), neurons
+
+
+def _balanced_rows(
+    generator: np.random.Generator, excitatory: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sources and signed strengths (N, DEGREE): rows of about unit norm that sum to about 0."""
+    size, count = len(excitatory), int(excitatory.sum())
+    exciting = round(EXCITATORY_FRACTION * DEGREE)
+    excites = np.arange(DEGREE) < exciting
+    low, high = np.where(excites, 0, count), np.where(excites, count, size)
+    source = generator.integers(low, high, (size, DEGREE))
+    mean = np.where(excites, 1 / exciting, -1 / (DEGREE - exciting))
+    entry = mean * generator.uniform(0.65, 1.35, (size, DEGREE))
+    return source, entry / math.sqrt((entry**2).sum(1).mean())
