@@ -59,7 +59,6 @@ __getattr__ = _lazy.lazy_exports(
     {
         ".auto._fit": ["auto_fit"],
         ".data": [name for name in __all__ if name.endswith("DataModule")],
-        ".diagnostics": ["diagnostics"],
         ".io._reader": ["read_series"],
         ".metrics": ["MemoryCapacity", "ValidPredictionTime"],
         ".training": ["AdaptationCallback", "ClassifierModule", "ReservoirModule"],

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import check_device, warn
+from ._checks import check_device, warn, within
 
 _SHORT = 8  # an axis below this length passes for channels or sequences, and hardly for time
 
@@ -35,10 +35,24 @@ def on_cpu(name: str, data: Any) -> Tensor:
     return as_tensor(name, data).detach().cpu()
 
 
+def per_neuron(name: str, value: Any, size: int, interval: str = "(-inf, inf)") -> np.ndarray:
+    """Return a scalar or per-neuron setting as `size` float64 values in `interval`."""
+    array = value.tolist() if isinstance(value, Tensor) else value
+    values = _as_array(name, array).astype(np.float64)
+    if values.shape not in ((), (size,)):
+        raise ValueError(
+            f"{name}: expected one number or {size} (one per neuron), got shape {values.shape}"
+        )
+    values = np.broadcast_to(values, size).copy()
+    if (outside := values[~within(values, interval)]).size:
+        raise ValueError(f"{name}: expected values in {interval}, got {outside[0]}")
+    return values
+
+
 def _as_array(name: str, data: Any) -> np.ndarray:
-    if isinstance(data, (str, os.PathLike)):
-        raise ValueError(f"{name}: expected numbers, got a path; load it with read_series")
     got = type(data).__name__
+    if isinstance(data, (str, os.PathLike)):
+        got = f"{data!r}; if that is a file, load it with read_series"
     try:
         array = np.asarray(data)
         if isinstance(data, np.ma.MaskedArray):

@@ -36,6 +36,12 @@ class Batch:
         count, steps, _ = self.data.shape
         return [steps] * count if self.lengths is None else self.lengths.tolist()
 
+    def steps(self) -> Tensor:
+        """Every sequence's length (B,), on the data's device."""
+        count, steps, _ = self.data.shape
+        lengths = self.device_lengths()
+        return torch.full((count,), steps, device=self.data.device) if lengths is None else lengths
+
     def rectangular(self, name: str) -> Tensor:
         """The sequences as ([B,] T, width), for callers that need them equally long."""
         if len(set(self.sequence_lengths())) > 1:
@@ -83,17 +89,14 @@ class Batch:
 
     def usable(self, washout: int, mask: Tensor | None = None) -> Tensor:
         """(B, T) bool: steps after the washout, inside their sequence and allowed by `mask`."""
-        count, steps, _ = self.data.shape
-        shortest = steps if self.lengths is None else int(self.lengths.min())
+        shortest = min(self.sequence_lengths())
         if whole_number("washout", washout, 0) >= shortest:
             raise ValueError(
                 f"washout: expected fewer than the {shortest} steps of the shortest sequence, "
                 f"got {washout}; lower it or give longer sequences"
             )
-        step = torch.arange(steps, device=self.data.device)
-        usable = (step >= washout).expand(count, steps)
-        if (lengths := self.device_lengths()) is not None:
-            usable = usable & (step < lengths.unsqueeze(1))
+        step = torch.arange(self.data.shape[1], device=self.data.device)
+        usable = (step >= washout) & (step < self.steps().unsqueeze(1))
         return usable if mask is None else usable & mask
 
 
@@ -231,9 +234,9 @@ def _brief(batch: Batch) -> str:
 
 def matching_mask(mask: Any, inputs: Batch) -> Tensor | None:
     """A per-step mask for `inputs`, as (B, T) bool."""
-    return (
-        None if mask is None else as_mask(matching_batch("mask", mask, 1, inputs).data.squeeze(2))
-    )
+    if mask is None:
+        return None
+    return as_mask(matching_batch("mask", mask, 1, inputs).data.squeeze(2))
 
 
 def as_mask(mask: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import numbers
 import os
 import sys
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,21 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     return int(value)
 
 
-def _within(value: Any, interval: str) -> Any:
+def one_of(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, got {value!r}")
+
+
+def check_version(what: object, found: Any, latest: int) -> None:
+    """Refuse something saved in a format that this release does not know."""
+    if found not in range(1, latest + 1):
+        raise ValueError(
+            f"{what} has format version {found}, and this release reads up to {latest}; "
+            "upgrade torch_eirc"
+        )
+
+
+def within(value: Any, interval: str) -> Any:
     low, high = (float(end) for end in interval[1:-1].split(","))
     above = value >= low if interval[0] == "[" else value > low
     return above & (value <= high if interval[-1] == "]" else value < high)
@@ -45,27 +60,9 @@ def number_in(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
     """Return `value` as a float if it lies in `interval`, written like "(0, 1]"."""
     if isinstance(value, (Tensor, np.ndarray)) and value.ndim == 0:
         value = value.item()
-    if not isinstance(value, numbers.Real) or not _within(float(value), interval):
+    if not isinstance(value, numbers.Real) or not within(float(value), interval):
         raise ValueError(f"{name}: expected a number in {interval}, got {value!r}")
     return float(value)
-
-
-def per_neuron(name: str, value: Any, size: int, interval: str = "(-inf, inf)") -> np.ndarray:
-    """Return a scalar or per-neuron setting as `size` float64 values in `interval`."""
-    if isinstance(value, Tensor):
-        value = value.detach().cpu().double().numpy()
-    expected = f"{name}: expected one number or {size} (one per neuron)"
-    try:
-        values = np.asarray(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise ValueError(f"{expected}, got {value!r}") from None
-    if values.shape not in ((), (size,)):
-        raise ValueError(f"{expected}, got shape {values.shape}")
-    values = np.broadcast_to(values, size).copy()
-    outside = values[~_within(values, interval)]
-    if outside.size:
-        raise ValueError(f"{name}: expected values in {interval}, got {outside[0]}")
-    return values
 
 
 def float_dtype(dtype: torch.dtype | None) -> torch.dtype:

@@ -8,18 +8,27 @@ from contextlib import contextmanager
 from pathlib import Path
 
 
+def check_writable(path: Path) -> bool:
+    """Refuse a path that cannot be written. Return False for a pipe or a device."""
+    if path.is_dir():
+        raise IsADirectoryError(f"cannot write {path}: it is a directory; name a file")
+    if path.exists() and not path.is_file():
+        return False
+    folder = path.resolve().parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {folder} does not exist")
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"cannot write {path}: the folder {folder} is not writable")
+    return True
+
+
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path, with the same suffix, that replaces `path` if the block succeeds."""
-    final = Path(path)
-    if final.is_dir():
-        raise IsADirectoryError(f"cannot write {final}: it is a directory; name a file")
-    if final.exists() and not final.is_file():
-        yield final  # a pipe or a device must be written to, not replaced
+    if not check_writable(Path(path)):
+        yield Path(path)  # it must be written to, not replaced
         return
-    final = final.resolve()
-    if not final.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: the folder {final.parent} does not exist")
+    final = Path(path).resolve()
     scratch = final.with_name(f".{uuid.uuid4().hex}{final.suffix}")
     try:
         yield scratch

@@ -1,6 +1,6 @@
 """Exports that load on first use, so that importing the package stays cheap."""
 
-import importlib
+import importlib.util
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -16,6 +16,9 @@ _MOVED = {
     "experiments._reproduce": "paper._reproduce",
     "experiments._rows": "metrics._rows",
     "functional._wiring": "functional.wiring._random",
+    "metrics._memory_capacity": "metrics._classes",
+    "metrics._valid_time": "metrics._classes",
+    "plots._forecast": "plots._signals",
     "plots._studies": "paper._figures",
     "training._auto_fit": "auto._fit",
 }
@@ -23,14 +26,16 @@ _RENAMED = {"Wiring": "RandomWiring"}
 
 
 def lazy_exports(package: str, homes: dict[str, list[str]]) -> Callable[[str], Any]:
-    """Return a module `__getattr__` that imports the names listed under each relative module."""
+    """A module `__getattr__` for subpackages, and the names under each relative module."""
     home_of = {name: home for home, names in homes.items() for name in names}
 
     def load(name: str) -> Any:
-        if name not in home_of:
+        if name in home_of:
+            value = getattr(importlib.import_module(home_of[name], package), name)
+        elif name.isidentifier() and importlib.util.find_spec(f"{package}.{name}"):
+            value = importlib.import_module(f"{package}.{name}")
+        else:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        module = importlib.import_module(home_of[name], package)
-        value = module if home_of[name] == f".{name}" else getattr(module, name)
         setattr(sys.modules[package], name, value)
         return value
 
@@ -39,7 +44,7 @@ def lazy_exports(package: str, homes: dict[str, list[str]]) -> Callable[[str], A
 
 class _MovedModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):  # tools that walk sys.modules must not set off an import
+        if name.startswith("__"):  # tools that walk sys.modules must not set off an import
             raise AttributeError(name)
         home = _MOVED[self.__name__.removeprefix(f"{__package__}.")]
         return getattr(importlib.import_module(f".{home}", __package__), _RENAMED.get(name, name))

@@ -18,22 +18,20 @@ from torch_eirc.experiments import preset
 Test = Callable[[], float]
 PAPER_VARIANTS = ("global", "adapted", "adapted-beta", "designed", "designed-beta")
 
-# Each ablation overrides constants of the modules in torch_eirc.auto.
+# Each ablation overrides constants of the package's private modules.
 ABLATIONS = {
-    "ring": {"search.STARTS": tuple(s._replace(wiring="random") for s in STARTS)},
-    "small-ridges": {"ridge.SMALLEST_RIDGE": 1e-14},
-    "walk": {"search.MOVES": 0},
-    "noise": {"search.NOISY": 0.0},
-    "half-inhibitory": {"reservoir.EXCITATORY_FRACTION": 0.8},
+    "ring": {"auto._search.STARTS": tuple(s._replace(wiring="random") for s in STARTS)},
+    "small-ridges": {"auto._ridge.SMALLEST_RIDGE": 1e-14},
+    "walk": {"auto._search.MOVES": 0},
+    "noise": {"auto._search.NOISY": 0.0},
+    "half-inhibitory": {"functional.wiring._balanced.EXCITATORY_FRACTION": 0.8},
     "varied-targets": {
-        "search.STARTS": tuple(s._replace(target_spread=0.0) for s in STARTS),
-        "search.LADDERS": LADDERS | {"target_spread": (0.0,)},
+        "auto._search.STARTS": tuple(s._replace(target_spread=0.0) for s in STARTS),
+        "auto._search.LADDERS": LADDERS | {"target_spread": (0.0,)},
     },
-    "varied-leaks": {"reservoir.LEAK_SPREAD": 0.0},
-    "varied-gains": {"reservoir.GAIN_SPREAD": 0.0},
-    "input-feature": {"reservoir.SKIP": 1e-15},
-    "penalties": {"trial.WEIGHT_PENALTY": 0.0, "trial.FREEDOM_PENALTY": 0.0},
-    "differencing": {"search.SOME_DRIFT": 2.0, "search.STRONG_DRIFT": 2.0},
+    "input-feature": {"auto._reservoir.SKIP": 1e-15},
+    "penalties": {"auto._trial.WEIGHT_PENALTY": 0.0, "auto._trial.FREEDOM_PENALTY": 0.0},
+    "differencing": {"auto._search.SOME_DRIFT": 2.0, "auto._search.STRONG_DRIFT": 2.0},
     "closed-loop": {},  # passes the next step as explicit targets
 }
 
@@ -50,7 +48,7 @@ def _test(model: ReservoirComputer, p: Problem) -> float:
 def auto(name: str, p: Problem, seed: int, without: str | None = None) -> Test:
     with ExitStack() as stack:
         for constant, value in ABLATIONS.get(without, {}).items():
-            stack.enter_context(patch(f"torch_eirc.auto._{constant}", value))
+            stack.enter_context(patch(f"torch_eirc.{constant}", value))
         if p.closed_loop and without != "closed-loop":
             model = auto_fit(np.concatenate([p.inputs, p.targets[-1:]]), seed=seed)
         else:

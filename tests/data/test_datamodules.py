@@ -128,14 +128,14 @@ def test_a_saved_scaling_replaces_the_own():
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
-        ([[]], {}, "non-empty"),
+        ([[]], {}, "empty batch"),
         (["series.csv"], {}, "read_series"),
         ([RAMP * 1j], {}, "real numbers"),
         ([pd.DataFrame({"day": pd.date_range("2020", periods=100), "x": RAMP})], {}, "date col"),
         ([pd.Series(RAMP, pd.date_range("2020", periods=100)[::-1])], {}, "sort_index"),
-        ([[np.ones((50, 2)), np.ones((50, 3))]], {}, "sequence 1 has shape"),
-        ([RAMP, RAMP[1:]], {}, "100 steps of inputs but 99"),
-        ([[RAMP, RAMP], RAMP], {}, "2 sequences of inputs but 1"),
+        ([[np.ones((50, 2)), np.ones((50, 3))]], {}, r"inputs\[1\]: expected 2 features"),
+        ([RAMP, RAMP[1:]], {}, "100 steps, got 1 of 99"),
+        ([[RAMP, RAMP], RAMP], {}, "2 sequences of 100 steps, got 1 of"),
         ([RAMP, np.where(RAMP == 4, np.inf, RAMP)], {}, "targets has an infinite.*step 4"),
         ([RAMP, np.where(RAMP < 80, np.nan, RAMP)], {}, "all missing"),
         ([np.where(RAMP < 1, np.nan, RAMP)], {"fill_gaps": True}, "none before it"),

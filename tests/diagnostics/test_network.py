@@ -123,7 +123,7 @@ def test_a_good_reservoir_is_healthy_and_is_not_adapted_by_the_check():
 def test_bad_inputs_are_refused(measure):
     layer = reservoir(10)
     with pytest.raises(ValueError, match="one sequence"):
-        measure(layer, INPUTS[None])
+        measure(layer, INPUTS.expand(2, -1, -1))
     with pytest.raises(ValueError, match="washout"):
         measure(layer, INPUTS[:100])
     with pytest.raises(ValueError, match=r"position \[7, 0\]"):

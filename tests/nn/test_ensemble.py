@@ -103,7 +103,7 @@ def test_refusals():
         (lambda: ensemble(inputs, rand(3, 37)), r"state: expected shape \(3, 3, 37\)"),
         (lambda: ensemble.adapt(spoiled), r"inputs.*\[0, 4, 0\]"),
         (lambda: ensemble.fit(inputs, spoiled), r"targets.*\[0, 4, 0\]"),
-        (lambda: ensemble.fit(inputs, inputs[:, 1:]), "targets: expected shape"),
+        (lambda: ensemble.fit(inputs, inputs[:, 1:]), "targets: expected one row per step"),
         (lambda: ensemble.fit(inputs, inputs, washout=20), "washout"),
         (lambda: ensemble.fit(inputs, inputs[..., 0]).forecast(inputs, 3), "cannot feed 1"),
     ]:

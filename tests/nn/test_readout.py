@@ -71,7 +71,7 @@ def test_flat_targets_arrays_and_packed_data():
     close(readout(6, 1).fit(x.numpy()[::-1], y.numpy()[::-1, 0]).weight, expected.weight)
     packed_x, packed_y = (pack_sequence(t.split([30, 50]), enforce_sorted=False) for t in (x, y))
     close(readout(6, 1).fit(packed_x, packed_y)(packed_x).data, expected(packed_x.data))
-    with pytest.raises(ValueError, match="targets: expected the lengths"):
+    with pytest.raises(ValueError, match="30, 50 steps, got 2 of 50, 30"):
         expected.update(packed_x, pack_sequence(y.split([50, 30])))
 
 

@@ -89,7 +89,7 @@ def test_no_change_of_the_weights_leaves_a_stale_copy(backend):
 @pytest.mark.parametrize(
     ("key", "value", "message"),
     [
-        ("format_version", torch.tensor(99), "version is 99.*upgrade"),
+        ("format_version", torch.tensor(99), "version 99.*upgrade"),
         ("leak", torch.zeros(5), "size mismatch for leak"),
         ("link_source", None, "lacks link_source"),
         ("link_source", lambda old: old + 30, "links are damaged"),

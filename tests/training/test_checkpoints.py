@@ -67,7 +67,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
         trainer().test(reservoir_module(outputs=2), loader(INPUTS, TARGETS), ckpt_path=path)
     checkpoint, bad = torch.load(path), tmp_path / "bad.ckpt"
     checkpoint["torch_eirc"]["version"] = 99
-    cases = [(checkpoint, "version 1, got 99"), ([1], "not a checkpoint"), (np.ones(2), "plain")]
+    cases = [(checkpoint, "version 99.*up to 1"), ([1], "not a checkpoint"), (np.ones(2), "plain")]
     for content, message in cases:
         torch.save(content, bad)
         with pytest.raises(ValueError, match=message):

@@ -8,7 +8,7 @@ from ..functional._dynamics import firing_rate, next_potential, target_potential
 from ..functional._network import sparse_weights
 from ..nn._layer import EIReservoirLayer
 from ..nn._links import network_of
-from ..nn._stretches import closed_loop
+from ..nn._stretches import Runner
 from ._data import View
 from ._ridge import Array
 
@@ -16,6 +16,8 @@ TINY = 1e-24  # smaller squared errors are rounding, and count as equal
 LONG_RUNS = 8
 # Squared errors, in variances of the readout's targets.
 ACCURATE, VALID, LOST = 0.01, 0.16, 10.0
+USUAL_SHARE = 0.8  # errors count for at most twice this quantile of the blocks
+RUNAWAY = 1e3  # outputs stop here, in the targets' deviations, so that nothing overflows
 
 
 class Loop:
@@ -41,7 +43,8 @@ class Loop:
         size, matrix = self.layer.hidden_size, sparse_weights(self.network)
         state, outputs = self._potentials(features), np.empty((len(bias), horizon, bias.shape[1]))
         for lead in range(horizon):
-            outputs[:, lead] = (np.einsum("bon,bn->bo", weight, features) + bias).clip(-1e3, 1e3)
+            values = np.einsum("bon,bn->bo", weight, features) + bias
+            outputs[:, lead] = values.clip(-RUNAWAY, RUNAWAY)
             features[:, size:] = self.factor * outputs[:, lead] + self.offset
             recurrent = np.ascontiguousarray((matrix @ features[:, :size].T).T)
             inputs = (torch.from_numpy(part[None]) for part in (recurrent, features[:, size:]))
@@ -66,38 +69,37 @@ class Loop:
         used = view.rows.usable.numpy()[blocks]
         errors = outputs.reshape(len(readouts), *blocks.shape, -1) - view.values.numpy()[blocks]
         errors *= used[..., None]
-        accurate = np.median(np.square(errors).mean(3).max(2), 1) < ACCURATE
+        worst_lead = np.square(errors).mean(3).max(2)
+        accurate = np.median(worst_lead, 1) < ACCURATE
 
-        errors = np.where(view.differenced.numpy(), errors.cumsum(2), errors)
-        squares = np.square(errors * view.error_scale.numpy()).mean(3).clip(max=LOST) * used
+        level_errors = np.where(view.differenced.numpy(), errors.cumsum(2), errors)
+        squares = np.square(level_errors * view.error_scale.numpy()).mean(3)
+        squares = squares.clip(max=LOST) * used
         # A few rare events would otherwise decide, and in favour of forecasting the mean.
-        usual = np.quantile(np.where(used, squares, LOST), 0.8, axis=1, keepdims=True)
+        usual = np.quantile(np.where(used, squares, LOST), USUAL_SHARE, axis=1, keepdims=True)
         squares, counts = np.minimum(squares, 2 * usual), used.sum(0)
-        curve = np.log(squares.sum(1) / np.maximum(counts, 1) + TINY)
-        return np.average(curve, 1, (counts > 0) / np.sqrt(1 + np.arange(horizon))), accurate
+        by_lead = squares.sum(1) / np.maximum(counts, 1)
+        lead_weight = (counts > 0) / np.sqrt(1 + np.arange(horizon))
+        return np.average(np.log(by_lead + TINY), 1, lead_weight), accurate
 
     def long_runs(self, weight: Array, bias: Array, most: int) -> tuple[float, float]:
         """The mean steps that forecasts stay valid, and the share that leave the data's range."""
-        rows, values, layer = self.view.rows, self.view.values.numpy(), self.layer
+        rows, values = self.view.rows, self.view.values.numpy()
         usable = rows.usable.numpy()
-        runs = rows.runs(LONG_RUNS, max(min(most, rows.room().max() // 2), 1))
-        starts = self.features[runs[:, 0]]
-        parts = (
-            starts[:, layer.hidden_size :],
-            self.factor[:, None] * weight,
-            self.factor * bias + self.offset,
-        )
-        last, fed_weight, fed_bias = (torch.from_numpy(part[None]) for part in parts)
-        drive = closed_loop(
-            layer.backend, self.network, self._potentials(starts), last, fed_weight, fed_bias,
-            min(most, int(usable.sum())), self.channels,
-        )  # fmt: skip
-        outputs = (
-            (drive[0].nan_to_num(np.inf).clamp(-1e50, 1e50)).numpy() - self.offset
-        ) / self.factor
-        errors = np.square(outputs[:, : runs.shape[1]] - values[runs]).mean(2) * usable[runs]
+        judged_steps = max(min(most, rows.room().max() // 2), 1)
+        runs = rows.runs(LONG_RUNS, judged_steps)
+        outputs = self._fused(self.features[runs[:, 0]], weight, bias, min(most, int(usable.sum())))
+        errors = np.square(outputs[:, :judged_steps] - values[runs]).mean(2) * usable[runs]
+        valid_steps = (errors < VALID).cumprod(1).sum(1)
         low, high = values[usable].min(0), values[usable].max(0)
         inside = np.abs(outputs - (low + high) / 2) <= high - low + 1e-9  # half a range to spare
-        return float((errors < VALID).cumprod(1).sum(1).mean()), 1 - float(
-            inside.all((1, 2)).mean()
-        )
+        return float(valid_steps.mean()), 1 - float(inside.all((1, 2)).mean())
+
+    def _fused(self, features: Array, weight: Array, bias: Array, horizon: int) -> Array:
+        """(B, horizon, O) with one readout for all forecasts."""
+        ahead = features[:, None, self.layer.hidden_size :].repeat(horizon, 1)
+        parts = ahead, self.factor[:, None] * weight, self.factor * bias + self.offset
+        inputs, fed_weight, fed_bias = (torch.from_numpy(part[None]) for part in parts)
+        runner, start = Runner(self.layer.backend, self.network), self._potentials(features)
+        drive = runner.closed_loop(inputs, start, fed_weight, fed_bias, self.channels)[0]
+        return (drive.nan_to_num(np.inf).clamp(-1e50, 1e50).numpy() - self.offset) / self.factor

@@ -50,16 +50,9 @@ def _drawn_radius(target_spread: float, size: int, seed: int) -> float:
 
 
 def _draw(settings: Settings, constant: Tensor, size: int, seed: int) -> EIReservoirLayer:
-    wiring = BalancedWiring(
-        len(constant),
-        size,
-        ring=settings.wiring == "ring",
-        radius=settings.radius,
-        leak=settings.leak,
-        input_gain=settings.input_gain / settings.amplitude(size),
-        target_spread=settings.target_spread,
-        deaf=tuple(constant.nonzero()[:, 0].tolist()),
-    )
+    kind, radius, leak, gain, spread, _ = settings
+    gain, deaf = gain / settings.amplitude(size), tuple(constant.nonzero()[:, 0].tolist())
+    wiring = BalancedWiring(len(constant), size, kind, radius, leak, gain, spread, deaf)
     layer = EIReservoirLayer(
         len(constant), size, wiring=wiring, steepness=STEEPNESS, seed=seed, dtype=torch.float64
     )

@@ -1,5 +1,6 @@
 """Judging one candidate reservoir on blocks of data that its readout has not seen."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,9 @@ MOST_FORECASTS = 24
 MOST_BLOCKS = 200
 MOST_JUDGED_OUTPUTS = 32
 LONG_STEPS = 1000
+# Ridges to try, in decades above a first guess; and further up, if the last of them wins.
+PILOT_DECADES, FINAL_DECADES, FURTHER_DECADES = (0, 1, 2.5), (-1, 0, 1, 2, 3.5), (1, 2, 3.5, 5)
+USUAL_DECADES = 7  # between the summed variances and a first guess, for a fit that is not exact
 NOISY = 1e-3  # a larger one-step error means that the data bring noise of their own
 # Terms of the loss, beside the log of the held-out squared error.
 WEIGHT_PENALTY = 0.005  # times the log of the squared readout weights
@@ -45,7 +49,8 @@ class Trial:
 def _blocks(rows: Rows) -> np.ndarray:
     """Row numbers (B, M) of runs within a sequence, spread evenly and ending with the data."""
     usable = rows.usable.numpy()
-    typical = int(np.median(np.repeat(rows.lengths, rows.lengths)[usable])) - rows.washout
+    own_length = np.repeat(rows.lengths, rows.lengths)  # of each row's sequence
+    typical = int(np.median(own_length[usable])) - rows.washout
     length = max(min(LONGEST_BLOCK, usable.sum() // 8, typical, rows.room().max()), 1)
     # A block gives one forecast, so short series need blocks that overlap.
     count = MOST_FORECASTS if rows.closed_loop else min(usable.sum() // length, MOST_BLOCKS)
@@ -77,16 +82,17 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
     usable, blocks = rows.usable.numpy(), _blocks(rows)
     values, scale = view.values.numpy(), view.error_scale.numpy()
     if not rows.closed_loop and len(scale) > MOST_JUDGED_OUTPUTS:
-        judged = np.argsort(scale == 0, stable=True)[: max(np.count_nonzero(scale), 1)]
-        judged = judged[:: -(-len(judged) // MOST_JUDGED_OUTPUTS)]
+        varying = np.flatnonzero(scale) if scale.any() else np.array([0])
+        judged = varying[:: math.ceil(len(varying) / MOST_JUDGED_OUTPUTS)]
         values, scale = values[:, judged], scale[judged]
 
     path = RidgePath(features[usable], values[usable])
     # The guess suits independent one-step errors. Correlated ones and forecasts want more.
-    guess, steps = path.first_guess(), np.array((-1, 0, 1, 2, 3.5) if final else (0, 1, 2.5))
+    guess, decades = path.first_guess(), np.array(FINAL_DECADES if final else PILOT_DECADES)
     if rows.closed_loop:  # the more exact the fit, the further off the stable ridge can be
-        steps *= max(1, np.log10(path.values.sum() / guess + 1) / 7)
-    ridges = np.maximum(guess * 10**steps, path.floor)
+        exactness = np.log10(path.values.sum() / guess + 1)
+        decades *= max(1, exactness / USUAL_DECADES)
+    ridges = np.maximum(guess * 10**decades, path.floor)
     held = HeldOut(path, features[blocks], values[blocks], usable[blocks], ridges[0])
 
     def judge(ridges: Array) -> list[Trial]:
@@ -119,7 +125,7 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
 
     trials = judge(ridges)
     if final and min(trials, key=lambda trial: trial.loss) is trials[-1]:
-        trials += judge(ridges[-1] * 10 ** np.array([1, 2, 3.5, 5]))
+        trials += judge(ridges[-1] * 10 ** np.array(FURTHER_DECADES))
     return min(trials, key=lambda trial: trial.loss)
 
 

@@ -27,8 +27,9 @@ class TaskDataModule(SequenceDataModule):
         output_size: The number of target channels.
     """
 
-    def __init__(self, name: str, options: dict[str, Any]) -> None:
+    def __init__(self, name: str, scope: dict[str, Any]) -> None:
         super().__init__()
+        options = {key: value for key, value in scope.items() if key not in ("self", "__class__")}
         self.task = make_task(name, **options)
         self.input_size = self.task.train.inputs.shape[1]
         self.output_size = self.task.train.targets.shape[1]
@@ -73,7 +74,7 @@ class MemoryCapacityDataModule(TaskDataModule):
         test_steps: int = 5_000,
         max_delay: int = 70,
     ) -> None:
-        super().__init__("memory", _arguments(locals()))
+        super().__init__("memory", locals())
 
 
 class NARMA10DataModule(TaskDataModule):
@@ -89,7 +90,7 @@ class NARMA10DataModule(TaskDataModule):
         validation_steps: int = 5_000,
         test_steps: int = 5_000,
     ) -> None:
-        super().__init__("narma10", _arguments(locals()))
+        super().__init__("narma10", locals())
 
 
 class MackeyGlassDataModule(TaskDataModule):
@@ -108,7 +109,7 @@ class MackeyGlassDataModule(TaskDataModule):
         horizon: int | None = None,
         forecast_every: int = 1_000,
     ) -> None:
-        super().__init__("mackey-glass", _arguments(locals()))
+        super().__init__("mackey-glass", locals())
 
 
 class LorenzDataModule(TaskDataModule):
@@ -127,8 +128,4 @@ class LorenzDataModule(TaskDataModule):
         horizon: int | None = None,
         forecast_every: int = 1_000,
     ) -> None:
-        super().__init__("lorenz", _arguments(locals()))
-
-
-def _arguments(scope: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in scope.items() if key not in ("self", "__class__")}
+        super().__init__("lorenz", locals())

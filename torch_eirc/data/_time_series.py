@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 
 from .._arrays import as_tensor
 from .._batch import Batch, as_batch, matching_batch
-from .._checks import whole_number
+from .._checks import check_version, whole_number
 from ._sequence_module import Sample, SequenceDataModule, sequence_loader
 
 _STATE_VERSION = 1
@@ -139,11 +139,7 @@ class TimeSeriesDataModule(SequenceDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take over the scaling that a checkpoint's model was fitted with."""
-        if state_dict.get("version") != _STATE_VERSION:
-            raise ValueError(
-                f"expected a saved scaling of version {_STATE_VERSION}, got "
-                f"{state_dict.get('version')}: upgrade torch-eirc"
-            )
+        check_version("the saved scaling", state_dict.get("version"), _STATE_VERSION)
         for name, own in self._scaling.items():
             if state_dict[name].shape != own.shape:
                 raise ValueError(

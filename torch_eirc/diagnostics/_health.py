@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..nn._layer import EIReservoirLayer
+from ..nn._layer import EIReservoirLayer, layer_batch
 from ._network import global_balance, growth_rate, record, spectral_radius
 from ._rates import (
     SATURATED_ABOVE,
@@ -80,6 +80,7 @@ def check_health(
         washout: Initial steps to leave out of every measurement.
     """
     whole = record(layer, inputs, washout)
+    inputs = layer_batch(layer, "inputs", inputs).data[0]
     rates = whole[washout:]
     means = rates.mean(0, dtype=torch.float64)
     rate, correlation = means.mean().item(), mean_correlation(rates)

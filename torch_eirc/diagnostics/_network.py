@@ -6,11 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from .. import _checks as check
-from .._batch import as_batch
 from ..functional._dynamics import rate_slope, target_potential
 from ..functional._network import sparse_weights
 from ..kernels import _ops as ops
-from ..nn._layer import EIReservoirLayer
+from ..nn._layer import EIReservoirLayer, layer_batch
 from ..nn._links import network_of
 from ._rates import Rates, as_samples
 
@@ -62,22 +61,19 @@ def lyapunov_exponent(
 
 def record(layer: EIReservoirLayer, inputs: Tensor | np.ndarray, washout: int) -> Tensor:
     """Return the rates over one whole sequence, without setting off an adaptation hook."""
-    like = layer.link_weight
-    sequence = as_batch("inputs", inputs, layer.input_size, like.device).rectangular("inputs")
-    if sequence.ndim != 2:
-        raise ValueError(
-            f"expected inputs of shape (T, F), got {tuple(sequence.shape)}; pass one sequence"
-        )
+    sequence, *others = layer_batch(layer, "inputs", inputs).data
+    if others:
+        raise ValueError(f"inputs: expected one sequence (T, F), got {len(others) + 1}; pick one")
     if check.whole_number("washout", washout, 0) > len(sequence) - 2:
         raise ValueError(
             f"washout must leave 2 of the {len(sequence)} steps of inputs, "
             f"got {washout}; shorten it or pass more input"
         )
     check.check_finite("inputs", sequence)
-    network, inputs = network_of(layer), sequence.detach()[None, None]
+    network = network_of(layer)
     start = target_potential(network).unsqueeze(0)
-    rates, _ = ops.run(layer.backend, list(network), inputs.to(start), start, None)
-    return rates[0, 0].to(like.dtype).cpu()
+    rates, _ = ops.run(layer.backend, list(network), sequence[None, None].to(start), start, None)
+    return rates[0, 0].detach().to(layer.link_weight.dtype).cpu()
 
 
 def growth_rate(layer: EIReservoirLayer, rates: Tensor, washout: int) -> float:

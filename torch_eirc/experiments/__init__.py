@@ -3,15 +3,15 @@
 from typing import TYPE_CHECKING
 
 from .._lazy import lazy_exports
+from ..metrics._rows import summarize
+from ._sweep import sweep
 
 if TYPE_CHECKING:
     from ..forecasting._backtest import Backtest, backtest
     from ..forecasting._intervals import Intervals, forecast_intervals
-    from ..metrics._rows import summarize
     from ..paper._compare import compare
     from ..paper._presets import balance_by_fraction, preset
     from ..paper._reproduce import reproduce
-    from ._sweep import sweep
 
 __all__ = [
     "Backtest",
@@ -29,10 +29,8 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        "._sweep": ["sweep"],
         "..forecasting._backtest": ["Backtest", "backtest"],
         "..forecasting._intervals": ["Intervals", "forecast_intervals"],
-        "..metrics._rows": ["summarize"],
         "..paper._compare": ["compare"],
         "..paper._presets": ["balance_by_fraction", "preset"],
         "..paper._reproduce": ["reproduce"],

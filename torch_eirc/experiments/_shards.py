@@ -8,20 +8,19 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
+from ..nn._distributed import gather, is_distributed
+
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 
 def world() -> tuple[int, int]:
     """Return this process's rank and the number of processes, joining torchrun's group if any."""
-    if not dist.is_available():
-        return 0, 1
-    if not dist.is_initialized():
-        if "RANK" not in os.environ or int(os.environ.get("WORLD_SIZE", 1)) == 1:
-            return 0, 1
+    launched = "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1
+    if launched and dist.is_available() and not dist.is_initialized():
         dist.init_process_group("gloo")  # only rows of results travel, whatever the device
         atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
-    return dist.get_rank(), dist.get_world_size()
+    return (dist.get_rank(), dist.get_world_size()) if is_distributed() else (0, 1)
 
 
 def local_device(device: str | torch.device | None) -> torch.device:
@@ -53,8 +52,7 @@ def share_out(function: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterato
             mine = function(turn[rank]) if rank < len(turn) else None
         except Exception as error:
             mine = error
-        results: list[Any] = [None] * size
-        dist.all_gather_object(results, mine)
+        results = gather(mine)
         errors = [result for result in results if isinstance(result, Exception)]
         yield from (result for result in results[: len(turn)] if not isinstance(result, Exception))
         if errors:

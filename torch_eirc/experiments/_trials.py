@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from .._checks import whole_number
+from .._checks import one_of, whole_number
 from ..data import Task, make_task
 from ..nn._layer import EIReservoirLayer
 
@@ -94,9 +94,8 @@ def _points(grid: Mapping[str, Any]) -> Iterable[Trial]:
     names = [name for name in DEFAULTS if name in axes]  # the order of the keys must not matter
     for values in itertools.product(*(axes[name] for name in names)):
         point = {**DEFAULTS, **dict(zip(names, values, strict=True))}
-        for name, allowed in (("tuning", _TUNINGS), ("dtype", tuple(_DTYPES))):
-            if point[name] not in allowed:
-                raise ValueError(f"{name} must be one of {allowed}, got {point[name]!r}")
+        one_of("tuning", point["tuning"], _TUNINGS)
+        one_of("dtype", point["dtype"], _DTYPES)
         if point["spectral_radius"] is not None and point["tuning"] != "design":
             raise ValueError("spectral_radius is set by the design rule: add tuning='design'")
         if isinstance(point["task"], Task):

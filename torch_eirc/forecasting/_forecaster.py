@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from .._checks import check_version
 from ..auto._fit import auto_fit
 from ..nn._computer import ReservoirComputer, packed_computer, unpacked_computer
 from ..nn._storage import read_content, write_content
@@ -131,8 +132,7 @@ class Forecaster:
         extra = content.get(_KEY)
         if extra is None:
             return cls(model, None)
-        if extra["version"] != _VERSION:
-            raise ValueError(f"{path} has format version {extra['version']}; upgrade torch-eirc")
+        check_version(path, extra["version"], _VERSION)
         twin = unpacked_computer(ReservoirComputer, extra["twin"], path)
         return cls(model, twin, *extra["fitted_to"])
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._files import atomic_path
+from .._files import atomic_path, check_writable
 from ..io._rows import to_csv
 from ..io._timeline import format_stamps
 from ._forecaster import Forecast
@@ -52,7 +52,7 @@ def write_picture(forecast: Forecast, path: str | os.PathLike[str]) -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    from ..plots._forecast import plot_forecast
+    from ..plots._signals import plot_forecast
     from ..plots._style import COLORS
 
     series, test, horizon = forecast.series, forecast.backtest, len(forecast.values)
@@ -91,14 +91,8 @@ def check_outputs(outputs: dict[str, Path], inputs: Sequence[Path]) -> None:
     """Refuse, before any work, an output that cannot be written or would destroy a file in use."""
     taken = list(inputs)
     for option, path in outputs.items():
-        if path.is_dir():
-            raise ValueError(f"{option} {path} is a directory; name a file")
-        if path.exists() and not path.is_file():
+        if not check_writable(path):
             continue
-        if not path.resolve().parent.is_dir():
-            raise ValueError(f"{option} {path}: the folder {path.parent} does not exist")
-        if not os.access(path.resolve().parent, os.W_OK):
-            raise ValueError(f"{option} {path}: the folder {path.parent} is not writable")
         for other in taken:
             linked = path.exists() and other.exists() and path.samefile(other)
             if linked or path.resolve() == other.resolve():

@@ -120,17 +120,13 @@ def _sums_on_cpu(
     ]
 
 
-def _nonzero(weight: Tensor) -> Tensor:
-    return torch.where(weight > 0, weight, 1.0)
-
-
 def merge(first: Statistics | None, second: Statistics) -> Statistics:
     """The statistics of both sets of samples together (Chan, Golub and LeVeque's update)."""
     if first is None:
         return second
     first = first.moved(second.gram.device)
     total = first.weight + second.weight
-    share = (second.weight / _nonzero(total)).unsqueeze(-1)
+    share = (second.weight / total.where(total > 0, 1.0)).unsqueeze(-1)
     overlap = first.weight.unsqueeze(-1) * share
     dx, dy = second.feature_mean - first.feature_mean, second.target_mean - first.target_mean
     column = (overlap * dx).unsqueeze(-1)
@@ -176,10 +172,7 @@ def added(
         weights = (forgetting**age).expand(features.shape[:-1] or (1,))
         weights = weights if mask is None else weights * mask.to(device)
         statistics = None if statistics is None else statistics.faded(forgetting**steps)
-    features, targets = (
-        features.reshape(-1, features.shape[-1]),
-        targets.reshape(-1, targets.shape[-1]),
-    )
+    features, targets = (part.reshape(-1, part.shape[-1]) for part in (features, targets))
     rows = max(_BLOCK_BYTES // (8 * features.shape[1]), 256)
     blocks = features.split(rows), targets.split(rows)
     shares = [None] * len(blocks[0]) if weights is None else weights.reshape(-1).split(rows)

@@ -2,7 +2,6 @@
 
 import codecs
 import io
-import math
 import re
 from pathlib import Path
 
@@ -47,24 +46,16 @@ def read_bytes(path: Path) -> bytes:
 
 def load_array(content: bytes) -> np.ndarray:
     """Return the (steps, columns) float64 array in a `.npy` file, never unpickling."""
-    stream = io.BytesIO(content)
-    formats = np.lib.format
     try:
-        old = formats.read_magic(stream) == (1, 0)
-        read_header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
-        shape, fortran, dtype = read_header(stream)
+        array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     except Exception as error:  # NumPy lets the errors of Python's own parser through
-        raise ValueError("the .npy header is damaged; save the array again") from error
-    if dtype.kind not in "biuf" or len(shape) not in (1, 2) or min(shape) < 1:
+        raise ValueError("the .npy file is damaged, truncated or not real numbers") from error
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
         raise ValueError(
             "expected real numbers of shape (steps,) or (steps, columns), "
-            f"got {dtype} of shape {shape}"
+            f"got {array.dtype} of shape {array.shape}"
         )
-    count = math.prod(shape)
-    if count * dtype.itemsize > len(content) - stream.tell():
-        raise ValueError("the .npy file is truncated; save the array again")
-    values = np.frombuffer(content, dtype, count, stream.tell())
-    return values.reshape((shape[0], -1), order="F" if fortran else "C").astype(np.float64)
+    return array.reshape(len(array), -1).astype(np.float64)
 
 
 def decode_lines(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:

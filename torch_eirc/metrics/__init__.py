@@ -6,11 +6,8 @@ from .._lazy import lazy_exports as _lazy_exports
 from ._functional import memory_curve, valid_prediction_time
 
 if TYPE_CHECKING:
-    from ._memory_capacity import MemoryCapacity
-    from ._valid_time import ValidPredictionTime
+    from ._classes import MemoryCapacity, ValidPredictionTime
 
 __all__ = ["MemoryCapacity", "ValidPredictionTime", "memory_curve", "valid_prediction_time"]
 
-__getattr__ = _lazy_exports(
-    __name__, {"._memory_capacity": ["MemoryCapacity"], "._valid_time": ["ValidPredictionTime"]}
-)
+__getattr__ = _lazy_exports(__name__, {"._classes": ["MemoryCapacity", "ValidPredictionTime"]})

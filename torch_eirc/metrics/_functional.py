@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._arrays import as_tensor
 from .._checks import holds, number_in
 
 
@@ -90,7 +91,7 @@ def as_pair(
     predictions: Tensor, targets: Tensor, device: torch.device | None = None
 ) -> tuple[Tensor, Tensor]:
     """Return both in float64, refusing shapes that would broadcast over time or channels."""
-    predictions, targets = torch.as_tensor(predictions), torch.as_tensor(targets)
+    predictions, targets = as_tensor("predictions", predictions), as_tensor("targets", targets)
     leading = zip(predictions.shape[-3::-1], targets.shape[-3::-1], strict=False)
     if (
         min(predictions.ndim, targets.ndim) < 2

@@ -9,15 +9,22 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from .._arrays import on_cpu
-from .._batch import Batch, as_batch, strict_batch
-from .._checks import holds
+from .._batch import Batch, strict_batch
+from .._checks import holds, one_of
 from ..functional._statistics import Statistics, added
-from ._layer import EIReservoirLayer, first_state, run_layer
+from ._layer import EIReservoirLayer, first_state, layer_batch, run_layer
 from ._links import network_of
-from ._parts import build_parts, check_parts, describe_parts
 from ._readout import RidgeReadout, refit, require_fit, statistics_of, store_fit
-from ._storage import packed_model, read_content, unpacked_model, write_content
-from ._stretches import stretch_steps, stretches
+from ._storage import (
+    build_parts,
+    check_parts,
+    describe_parts,
+    packed_model,
+    read_content,
+    unpacked_model,
+    write_content,
+)
+from ._stretches import Runner
 
 Pooling = Literal["mean", "last"]
 _POOLINGS: tuple[Pooling, ...] = ("mean", "last")
@@ -46,13 +53,13 @@ def pool_rates(
         >>> pool_rates(torch.tensor([[[1.0], [3.0], [9.0]]]), "mean", lengths=[2])
         tensor([[2.]])
     """
-    _check_pooling(pooling)
+    one_of("pooling", pooling, _POOLINGS)
     values = rates.data if isinstance(rates, PackedSequence) else rates
     if not isinstance(values, Tensor) or values.dim() < 2:
         raise ValueError("rates: expected a tensor (B, T, N) or (T, N), or a PackedSequence")
     batch = strict_batch("rates", rates, values.shape[-1], values.device, batch_first)
     batch = with_lengths(batch, lengths)
-    return batch.restore_state(_share(batch.data, 0, _steps(batch), pooling))
+    return batch.restore_state(_share(batch.data, 0, batch.steps(), pooling))
 
 
 class ReservoirClassifier(nn.Module):
@@ -86,19 +93,19 @@ class ReservoirClassifier(nn.Module):
                 f"readout: expected RidgeReadout({layer.hidden_size}, classes) with at least 2 "
                 f"classes, got RidgeReadout({readout.in_features}, {readout.out_features})"
             )
-        _check_pooling(pooling)
+        one_of("pooling", pooling, _POOLINGS)
         self.layer, self.readout, self.pooling = layer, readout, pooling
 
     def forward(self, inputs: Any, lengths: Any = None) -> Tensor:
         """Return scores (B, classes), near 1 for the likely class. They are not probabilities."""
         require_fit(self.readout)
-        batch = self._batch(inputs, lengths)
+        batch = with_lengths(layer_batch(self.layer, "inputs", inputs), lengths)
         rates, _ = run_layer(self.layer, batch, None)
-        return batch.restore_state(self.readout(_share(rates, 0, _steps(batch), self.pooling)))
+        return batch.restore_state(self.readout(_share(rates, 0, batch.steps(), self.pooling)))
 
     def features(self, inputs: Any, lengths: Any = None) -> Tensor:
         """Return the pooled rates (B, N), in bounded memory and without gradients."""
-        batch = self._batch(inputs, lengths)
+        batch = with_lengths(layer_batch(self.layer, "inputs", inputs), lengths)
         return batch.restore_state(self._pooled(batch))
 
     def predict(self, inputs: Any, lengths: Any = None) -> Tensor:
@@ -136,26 +143,17 @@ class ReservoirClassifier(nn.Module):
     def extra_repr(self) -> str:
         return f"pooling={self.pooling!r}"
 
-    def _batch(self, inputs: Any, lengths: Any) -> Batch:
-        layer = self.layer
-        device = layer.link_weight.device
-        batch = as_batch("inputs", inputs, layer.input_size, device, layer.batch_first)
-        return with_lengths(batch, lengths)
-
     def _pooled(self, batch: Batch) -> Tensor:
         batch.check_finite("inputs")
-        layer, network = self.layer, network_of(self.layer)
-        starts, steps = first_state(network, batch, None), _steps(batch)
+        runner = Runner(self.layer.backend, network_of(self.layer))
+        starts, steps = first_state(runner.network, batch, None), batch.steps()
         parts = []
         for first in range(0, len(steps), _SEQUENCES_AT_ONCE):
             rows = slice(first, first + _SEQUENCES_AT_ONCE)
             longest = None if batch.lengths is None else int(batch.lengths[rows].max())
             inputs, state = batch.data[rows, :longest].unsqueeze(0), starts[rows].unsqueeze(0)
-            stretch = stretch_steps(inputs.shape[1], layer.hidden_size)
             pooled = torch.zeros_like(starts[rows])
-            for span, rates, _ in stretches(
-                layer.backend, network, inputs, state, steps[rows], stretch
-            ):
+            for span, rates, _ in runner.stretches(inputs, state, steps[rows]):
                 pooled += _share(rates.squeeze(0), span.start, steps[rows], self.pooling)
             parts.append(pooled)
         return torch.cat(parts)
@@ -163,7 +161,8 @@ class ReservoirClassifier(nn.Module):
     def _measure(
         self, statistics: Statistics | None, inputs: Any, labels: Any, lengths: Any
     ) -> Statistics | None:
-        batch, classes = self._batch(inputs, lengths), self.readout.out_features
+        batch = with_lengths(layer_batch(self.layer, "inputs", inputs), lengths)
+        classes = self.readout.out_features
         labels = checked_labels(labels, len(batch.data), classes).to(batch.data.device)
         features = self._pooled(batch)
         targets = nn.functional.one_hot(labels, classes).to(features.dtype)
@@ -202,17 +201,6 @@ def _whole_numbers(name: str, data: Any, count: int, low: int, high: int, bound:
             f"got {values[~valid][0].item():g}"
         )
     return values.long()
-
-
-def _check_pooling(pooling: str) -> None:
-    if pooling not in _POOLINGS:
-        raise ValueError(f"pooling: expected 'mean' or 'last', got {pooling!r}")
-
-
-def _steps(batch: Batch) -> Tensor:
-    lengths = batch.device_lengths()
-    count, steps, _ = batch.data.shape
-    return torch.full((count,), steps, device=batch.data.device) if lengths is None else lengths
 
 
 def _share(rates: Tensor, start: int, lengths: Tensor, pooling: Pooling) -> Tensor:

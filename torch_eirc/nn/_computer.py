@@ -9,18 +9,25 @@ import torch
 from torch import Tensor, nn
 
 from .._arrays import as_tensor
-from .._batch import Batch, as_batch, matching_batch, matching_mask
+from .._batch import Batch, matching_batch, matching_mask
 from .._checks import check_finite, holds, number_in, whole_number
 from ..functional._statistics import Statistics, added
-from ._feedback import DivergenceWarning, feedback_channels, known_future, warn_if_diverged
+from ._feedback import DivergenceWarning, feedback_channels, inputs_ahead
 from ._forecast import Forecast, readout_features
-from ._layer import EIReservoirLayer, first_state, run_layer
+from ._layer import EIReservoirLayer, first_state, layer_batch, run_layer
 from ._links import network_of
-from ._parts import build_parts, check_parts, describe_parts
 from ._readout import RidgeReadout, refit, require_fit, solution_for, statistics_of, store_fit
 from ._scaling import AutoFitReport, Scaling, Unscaled
-from ._storage import packed_model, read_content, unpacked_model, write_content
-from ._stretches import last_state, stretch_steps, stretches
+from ._storage import (
+    build_parts,
+    check_parts,
+    describe_parts,
+    packed_model,
+    read_content,
+    unpacked_model,
+    write_content,
+)
+from ._stretches import Runner
 
 
 class ReservoirComputer(nn.Module):
@@ -82,7 +89,7 @@ class ReservoirComputer(nn.Module):
     def forward(self, inputs: Any, state: Tensor | None = None) -> tuple[Any, Tensor]:
         """Return the output after each input, and the state for the next call."""
         require_fit(self.readout)
-        batch = self._batch("inputs", inputs)
+        batch = layer_batch(self.layer, "inputs", inputs)
         drive, state = self._units.enter(batch, state, self.layer.hidden_size)
         rates, state = run_layer(self.layer, drive, state)
         values = self.readout(readout_features(self.readout, rates, drive.data))
@@ -139,7 +146,7 @@ class ReservoirComputer(nn.Module):
             the state for the next call.
         """
         forgetting = number_in("forgetting", forgetting, "(0, 1]")
-        batch = self._batch("inputs", inputs)
+        batch = layer_batch(self.layer, "inputs", inputs)
         outputs = self.readout.weight.new_full(
             (*batch.data.shape[:2], self.readout.out_features), torch.nan
         )
@@ -185,25 +192,23 @@ class ReservoirComputer(nn.Module):
         self, history: Any, horizon: int, state: Any, feedback: Any, future_inputs: Any
     ) -> tuple[Tensor, Tensor]:
         """The forecast, and the state after the history."""
-        layer, readout, network = self.layer, self.readout, network_of(self.layer)
+        layer, readout = self.layer, self.readout
         require_fit(readout)
         horizon = whole_number("horizon", horizon)
         fed = feedback_channels(feedback, layer.input_size, readout.out_features)
-        batch = self._batch("history", history)
+        batch = layer_batch(self.layer, "history", history)
         batch.check_finite("history")
-        future = known_future(future_inputs, layer.input_size - len(fed), horizon, batch)
+        ahead = inputs_ahead(future_inputs, fed, horizon, batch)
 
         drive, state = self._units.enter(batch, state, layer.hidden_size)
-        inputs, lengths = drive.data.unsqueeze(0), batch.device_lengths()
-        start = first_state(network, drive, state).unsqueeze(0)
-        steps = stretch_steps(len(batch.data), layer.hidden_size)
-        start = last_state(layer.backend, network, inputs, start, lengths, steps)
-        forecast = Forecast(layer, readout, start, drive, horizon, fed)
+        runner = Runner(layer.backend, network_of(layer))
+        start = first_state(runner.network, drive, state).unsqueeze(0)
+        start = runner.last_state(drive.data.unsqueeze(0), start, batch.device_lengths())
+        forecast = Forecast(runner, readout, start, drive, fed)
         if self._scaling is None:
-            outputs = forecast.fused(future).to(readout.weight.dtype)
-            warn_if_diverged(outputs, batch, fed, statistics_of(readout))
+            outputs = forecast.plain(ahead)
         else:
-            outputs = self._scaling.answer(forecast.scaled(self._scaling, batch, future), batch)
+            outputs = self._scaling.answer(forecast.scaled(self._scaling, ahead), batch)
         plain = Batch(outputs, batched=batch.batched, batch_first=batch.batch_first)
         return plain.restore(outputs), self._units.leave(start.squeeze(0), batch)
 
@@ -231,10 +236,6 @@ class ReservoirComputer(nn.Module):
         outputs = self._units.outputs(values, inputs.data)
         return inputs.restore(self._units.answer(outputs, inputs))
 
-    def _batch(self, name: str, data: Any) -> Batch:
-        layer = self.layer
-        return as_batch(name, data, layer.input_size, layer.link_weight.device, layer.batch_first)
-
     def _measure(
         self,
         statistics: Statistics | None,
@@ -248,7 +249,7 @@ class ReservoirComputer(nn.Module):
     ) -> tuple[Statistics | None, Tensor]:
         """`statistics` with this data added, and the last state. Fills `outputs` on the way."""
         layer, network = self.layer, network_of(self.layer)
-        raw = batch = self._batch("inputs", inputs).to(network.leak.dtype)
+        raw = batch = layer_batch(self.layer, "inputs", inputs).to(network.leak.dtype)
         wanted = matching_batch("targets", targets, self.readout.out_features, batch)
         usable = batch.usable(washout, matching_mask(mask, batch))
         batch.check_finite("inputs")
@@ -260,10 +261,8 @@ class ReservoirComputer(nn.Module):
         values = self._units.values(wanted.data, raw.data).detach()
 
         masked = mask is not None or batch.lengths is not None
-        steps = stretch_steps(len(batch.data), layer.hidden_size)
-        for span, rates, after in stretches(
-            layer.backend, network, batch.data.unsqueeze(0), state, batch.device_lengths(), steps
-        ):
+        runner, drive = Runner(layer.backend, network), batch.data.unsqueeze(0)
+        for span, rates, after in runner.stretches(drive, state, batch.device_lengths()):
             state = after
             features = readout_features(
                 self.readout, rates.squeeze(0), batch.data[:, span].detach()

@@ -12,10 +12,6 @@ def is_distributed() -> bool:
     return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
 
 
-def is_first_rank() -> bool:
-    return not is_distributed() or dist.get_rank() == 0
-
-
 def gather(value: Any) -> list[Any]:
     """Every rank's `value`, in rank order. Tensors in it must be on the CPU."""
     values: list[Any] = [None] * dist.get_world_size()

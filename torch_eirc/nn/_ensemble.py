@@ -18,12 +18,11 @@ from ..functional._ridge import Solution, read_out, solve
 from ..functional._statistics import measure, merge
 from ..kernels import _ops as ops
 from ._computer import ReservoirComputer
-from ._feedback import feedback_channels
 from ._format import Versioned, plain, replace_buffer
 from ._layer import EIReservoirLayer, describe_layer, design_arguments, rebuild_layer
 from ._links import LINK_BUFFERS, NEURON_BUFFERS, check_links, working_dtype
 from ._readout import RidgeReadout, check_gram_fits, checked_ridge, store_fit
-from ._stretches import STRETCH_BYTES, closed_loop, last_state, stretch_steps, stretches
+from ._stretches import STRETCH_BYTES, Runner, stretch_steps
 
 _STACKED = (*LINK_BUFFERS, *NEURON_BUFFERS, "excitatory")
 _SETTINGS = ("steepness", "adaptation_rate", "dale")
@@ -129,11 +128,9 @@ class EIReservoirEnsemble(Versioned):
         wanted = self._sequences("targets", targets, None, per_member, one)[0].detach()
         _check_finite("targets", wanted, batched, per_member, one.usable(washout)[0])
         solutions = []
-        for group, steps in self._plan(data):
+        for group, runner in self._plan(network, data):
             statistics = None
-            for span, rates, _ in stretches(
-                self.backend, network.members(group), data[group], state[group], None, steps
-            ):
+            for span, rates, _ in runner.stretches(data[group], state[group]):
                 skip = max(washout - span.start, 0)
                 if skip < rates.shape[2]:
                     pair = rates[:, :, skip:], wanted[group, :, span][:, :, skip:]
@@ -152,10 +149,8 @@ class EIReservoirEnsemble(Versioned):
         weight, bias = self._readout()
         network, data, state, batched = self._prepare("inputs", inputs, state, per_member, False)
         outputs, last = weight.new_empty(*data.shape[:3], bias.shape[1]), state.detach().clone()
-        for group, steps in self._plan(data):
-            for span, rates, after in stretches(
-                self.backend, network.members(group), data[group], state[group], None, steps
-            ):
+        for group, runner in self._plan(network, data):
+            for span, rates, after in runner.stretches(data[group], state[group]):
                 flat = read_out(rates.flatten(1, 2), weight[group], bias[group])
                 outputs[group, :, span], last[group] = flat.unflatten(1, rates.shape[1:3]), after
                 del rates
@@ -173,18 +168,10 @@ class EIReservoirEnsemble(Versioned):
                 "fit the ensemble to predict its next input"
             )
         network, data, state, batched = self._prepare("history", history, state, per_member)
-        state = torch.cat(
-            [
-                last_state(
-                    self.backend, network.members(group), data[group], state[group], None, steps
-                )
-                for group, steps in self._plan(data)
-            ]
-        )
-        fed = feedback_channels(None, self.input_size, self.input_size)
-        outputs = closed_loop(
-            self.backend, network, state, data.select(2, -1), weight, bias, horizon, fed
-        )
+        plan = self._plan(network, data)
+        state = torch.cat([runner.last_state(data[group], state[group]) for group, runner in plan])
+        ahead, fed = data[:, :, -1:].expand(-1, -1, horizon, -1), list(range(self.input_size))
+        outputs = Runner(self.backend, network).closed_loop(ahead, state, weight, bias, fed)
         return self._result(outputs, batched)
 
     def local_balance(self) -> Tensor:
@@ -221,10 +208,7 @@ class EIReservoirEnsemble(Versioned):
     def _network(self) -> Network:
         dtype, device = working_dtype(self.link_weight.dtype), self.link_weight.device
         buffers = [getattr(self, name) for name in LINK_BUFFERS + NEURON_BUFFERS]
-        settings = [
-            torch.tensor(self._settings[name], dtype=dtype, device="cpu").to(device)
-            for name in _SETTINGS[:2]
-        ]
+        settings = [plain(self._settings[name]).to(dtype).to(device) for name in _SETTINGS[:2]]
         return Network(*buffers, *settings).cast(dtype)
 
     def _readout(self) -> tuple[Tensor, Tensor]:
@@ -286,29 +270,27 @@ class EIReservoirEnsemble(Versioned):
             count -= count % threads
         return [slice(start, min(start + count, len(self))) for start in range(0, len(self), count)]
 
-    def _plan(self, inputs: Tensor) -> Iterator[tuple[slice, int]]:
-        """Yield groups of members, each with the steps that it runs at a time."""
+    def _plan(self, network: Network, inputs: Tensor) -> Iterator[tuple[slice, Runner]]:
+        """Yield groups of members, each with its runner."""
         _, batch, total, _ = inputs.shape
         size, grams = self.hidden_size, 4 * 8 * self.hidden_size**2
         if ops.is_fused(self.backend, inputs.device):
             # Long stretches of a few members: a layer alone cuts time in the same places.
             steps = stretch_steps(batch, size)
             for group in self._groups(max(grams, 8 * batch * min(steps, total) * size)):
-                yield group, steps
+                yield group, Runner(self.backend, network.members(group), steps)
         else:
             # Short stretches of many members: each step launches the same few kernels regardless.
             for group in self._groups(grams):
                 rows = (group.stop - group.start) * batch
-                yield group, max(1, self._budget() // (8 * rows * size))
+                steps = max(1, self._budget() // (8 * rows * size))
+                yield group, Runner(self.backend, network.members(group), steps)
 
     def _extra_entries(self) -> dict[str, Tensor]:
-        entries = {
-            name: torch.tensor(values, dtype=torch.float64, device="cpu")
-            for name, values in self._settings.items()
-        }
+        entries = {name: plain(values).double() for name, values in self._settings.items()}
         if self.fitted_ridge is not None:
-            ridge = torch.tensor(self.fitted_ridge, dtype=torch.float64, device="cpu")
-            entries |= dict(zip(_READOUT, (*self._readout(), ridge), strict=True))
+            fit = *self._readout(), plain(self.fitted_ridge)
+            entries |= dict(zip(_READOUT, fit, strict=True))
         return entries
 
     def _is_optional(self, name: str) -> bool:

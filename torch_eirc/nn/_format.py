@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+
+from .._checks import check_version
 
 
 class Versioned(nn.Module):
@@ -48,11 +51,7 @@ class Versioned(nn.Module):
         missing = [name for name in required if name not in entries]
         try:
             version = int(entries.get("format_version", self._FORMAT_VERSION))
-            if not 1 <= version <= self._FORMAT_VERSION:
-                raise ValueError(
-                    f"its format version is {version}, and this release reads up to "
-                    f"{self._FORMAT_VERSION}; upgrade torch_eirc"
-                )
+            check_version("it", version, self._FORMAT_VERSION)
             if missing and missing != required:
                 # Parts of two different reservoirs or fits do not make one.
                 raise ValueError(f"it lacks {', '.join(prefix + name for name in missing)}")
@@ -91,10 +90,9 @@ def replace_buffer(module: nn.Module, name: str, value: Tensor) -> None:
     setattr(module, name, value)
 
 
-def plain(value: float | int | bool) -> Tensor:
-    return torch.tensor(
-        value, dtype=torch.float64 if isinstance(value, float) else None, device="cpu"
-    )
+def plain(value: Any) -> Tensor:
+    """A Python number or list on the CPU, with every digit of a float."""
+    return torch.from_numpy(np.array(value))
 
 
 def dtype_name(dtype: torch.dtype) -> str:

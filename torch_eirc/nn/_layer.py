@@ -11,7 +11,7 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils.hooks import RemovableHandle
 
 from .. import _checks as check
-from .._arrays import as_tensor
+from .._arrays import as_tensor, per_neuron
 from .._batch import Batch, as_batch, as_state, strict_batch
 from .._torch import in_backward_pass, seed_from_torch
 from ..functional._design import DesignReport, design
@@ -22,7 +22,7 @@ from ..functional.wiring._given import GivenWiring
 from ..functional.wiring._random import RandomWiring, heterogeneous_targets
 from ..kernels import _ops as ops
 from ._distributed import is_distributed, joint_batch
-from ._format import dtype_name, named_dtype
+from ._format import dtype_name, named_dtype, replace_buffer
 from ._links import LINK_BUFFERS, StoredReservoir, network_of
 
 _DRAW_ONLY = {"wiring", *RandomWiring.__dataclass_fields__} - {"dale"}
@@ -135,11 +135,11 @@ class EIReservoirLayer(StoredReservoir):
                 f"target_rate: expected numbers or 'heterogeneous', got {target_rate!r}"
             )
         self._neuron_settings = {
-            "leak": check.per_neuron("leak", leak, size, "[0, 1)"),
-            "threshold": check.per_neuron("threshold", threshold, size),
+            "leak": per_neuron("leak", leak, size, "[0, 1)"),
+            "threshold": per_neuron("threshold", threshold, size),
         }
         if not isinstance(target_rate, str):
-            rates = check.per_neuron("target_rate", target_rate, size, "(0, 1)")
+            rates = per_neuron("target_rate", target_rate, size, "(0, 1)")
             self._neuron_settings["target_rate"] = rates
         self._draw(wiring, device, check.float_dtype(dtype))
 
@@ -246,6 +246,10 @@ class EIReservoirLayer(StoredReservoir):
         self._set_weights(weight.squeeze(0))
         return None if local is None else last.squeeze(0).narrow(0, start, local[0].shape[0])
 
+    def _set_weights(self, weight: Tensor) -> None:
+        replace_buffer(self, "link_weight", weight.to(self.link_weight.dtype))
+        self._weights_changed = True
+
     def register_adaptation_hook(self, synchronize: bool = True) -> RemovableHandle:
         """Adapt on every forward pass in training mode, until `handle.remove()`.
 
@@ -278,10 +282,8 @@ class EIReservoirLayer(StoredReservoir):
         if isinstance(self._wiring, RandomWiring):
             words.append(f"degree={self._wiring.degree:g}")
         defaults = {"dale": True, "seed": None, "batch_first": True, "backend": "auto"}
-        changed = {
-            k: getattr(self, k) for k, value in defaults.items() if getattr(self, k) != value
-        }
-        return ", ".join(words + [f"{name}={value!r}" for name, value in changed.items()])
+        changed = [name for name, value in defaults.items() if getattr(self, name) != value]
+        return ", ".join(words + [f"{name}={getattr(self, name)!r}" for name in changed])
 
 
 def run_layer(layer: EIReservoirLayer, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -308,8 +310,7 @@ def adapt_layer(
     if inputs is None and synchronize:
         return layer._apply_rule(None, synchronize)
     network, dtype = network_of(layer), layer.link_weight.dtype
-    batch = as_batch("inputs", inputs, layer.input_size, network.leak.device, layer.batch_first)
-    batch = batch.to(network.leak.dtype)
+    batch = layer_batch(layer, "inputs", inputs).to(network.leak.dtype)
     if not (synchronize and is_distributed()):  # there every rank must refuse together
         batch.check_finite("inputs")
     local = batch.data, first_state(network, batch, state), batch.device_lengths()
@@ -317,9 +318,14 @@ def adapt_layer(
     return None if last is None else batch.restore_state(last.to(dtype))
 
 
+def layer_batch(layer: EIReservoirLayer, name: str, data: Any) -> Batch:
+    """A caller's sequences in any form, checked against the layer."""
+    return as_batch(name, data, layer.input_size, layer.link_weight.device, layer.batch_first)
+
+
 def first_state(network: Network, batch: Batch, state: Tensor | None) -> Tensor:
     """The first potentials (B, N) of one reservoir."""
-    shape = batch.data.shape[0], network.leak.shape[1]
+    shape = batch.data.shape[0], network.input_weight.shape[1]
     if state is None:
         return target_potential(network).expand(shape)
     return as_state(state, shape, batch, ", with no axis for layers").to(network.leak.dtype)

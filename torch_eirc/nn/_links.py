@@ -9,7 +9,7 @@ from torch import Tensor
 from .._checks import holds, number_in
 from ..functional._network import Network, dense_weights, row_sums
 from ..functional._spectrum import jacobian_radius
-from ._format import Versioned, plain, replace_buffer
+from ._format import Versioned, plain
 
 LINK_BUFFERS = ("link_target", "link_source", "link_weight", "link_inhibitory")
 NEURON_BUFFERS = ("input_weight", "leak", "threshold", "target_rate")
@@ -69,10 +69,6 @@ class StoredReservoir(Versioned):
                 tensor = torch.from_numpy(array)
                 kind = dtype if tensor.is_floating_point() else tensor.dtype
                 self.register_buffer(name, tensor.to(kind).to(device))
-
-    def _set_weights(self, weight: Tensor) -> None:
-        replace_buffer(self, "link_weight", weight.to(self.link_weight.dtype))
-        self._weights_changed = True
 
     def _extra_entries(self) -> dict[str, Tensor]:
         return {

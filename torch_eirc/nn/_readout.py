@@ -8,21 +8,19 @@ from torch.nn.utils.rnn import PackedSequence
 
 from .. import _checks as check
 from .._arrays import as_tensor
-from .._batch import as_mask
+from .._batch import as_batch, as_mask, matching_batch, matching_mask
 from .._torch import has_values
 from ..functional._network import precise_device
 from ..functional._ridge import Solution, read_out, solve
 from ..functional._statistics import Statistics, added, merge
-from ._distributed import gather, is_distributed, is_first_rank
+from ._distributed import gather, is_distributed
 from ._format import Versioned, plain, replace_buffer
 
 
 def checked_ridge(ridge: Any) -> float | str:
-    if isinstance(ridge, str):
-        if ridge != "auto":
-            raise ValueError(f"ridge: expected a number of at least 0 or 'auto', got {ridge!r}")
-        return ridge
-    return check.number_in("ridge", ridge, "[0, inf)")
+    if isinstance(ridge, str) and ridge != "auto":
+        raise ValueError(f"ridge: expected a number of at least 0 or 'auto', got {ridge!r}")
+    return ridge if isinstance(ridge, str) else check.number_in("ridge", ridge, "[0, inf)")
 
 
 def check_gram_fits(features: int, device: torch.device) -> None:
@@ -185,11 +183,9 @@ class RidgeReadout(Versioned):
         if isinstance(features, PackedSequence):
             if forgetting < 1:
                 raise ValueError("forgetting needs one time axis; pass padded features and a mask")
-            targets, mask = (
-                _packed_like("targets", targets, features),
-                _packed_like("mask", mask, features),
-            )
-            features = features.data
+            batch = as_batch("features", features, self.in_features, self.weight.device)
+            targets = matching_batch("targets", targets, self.out_features, batch).data
+            features, mask = batch.data, batch.usable(0, matching_mask(mask, batch))
         features, device = self._features(features).detach(), self.weight.device
         targets, samples = as_tensor("targets", targets, device).detach(), features.shape[:-1]
         if self.out_features == 1 and targets.shape == samples:
@@ -212,15 +208,13 @@ class RidgeReadout(Versioned):
 
     def _merge_ranks(self) -> Statistics | None:
         total = _over_ranks(self._statistics)
-        self._statistics = total if is_first_rank() else None
+        self._statistics = total if torch.distributed.get_rank() == 0 else None
         return total
 
     def _extra_entries(self) -> dict[str, Tensor]:
+        sums = {} if self._statistics is None else self._statistics._asdict()
         entries = {"fitted_ridge": plain(-1.0 if self.fitted_ridge is None else self.fitted_ridge)}
-        if self._statistics is not None:
-            for name, tensor in self._statistics._asdict().items():
-                entries[f"statistics_{name}"] = tensor.contiguous()
-        return entries
+        return entries | {f"statistics_{name}": part.contiguous() for name, part in sums.items()}
 
     def _is_optional(self, name: str) -> bool:
         return name.removeprefix("statistics_") in Statistics._fields and name != "weight"
@@ -283,22 +277,6 @@ def store_fit(
 def refit(readout: RidgeReadout, statistics: Statistics | None) -> None:
     """Solve on `statistics` and keep them; if that fails, keep the old state."""
     store_fit(readout, statistics, solution_for(readout, statistics))
-
-
-def _packed_like(name: str, data: Any, features: PackedSequence) -> Any:
-    if not isinstance(data, PackedSequence):
-        if data is None:
-            return None
-        raise ValueError(f"{name}: expected a PackedSequence, since the features are packed")
-    orders = [
-        p.sorted_indices.tolist()
-        if p.sorted_indices is not None
-        else list(range(int(p.batch_sizes[0])))
-        for p in (data, features)
-    ]
-    if not torch.equal(data.batch_sizes, features.batch_sizes) or orders[0] != orders[1]:
-        raise ValueError(f"{name}: expected the lengths and order of the packed features")
-    return data.data
 
 
 def _over_ranks(statistics: Statistics | None) -> Statistics | None:

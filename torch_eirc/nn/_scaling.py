@@ -18,7 +18,7 @@ class AutoFitReport:
     Attributes:
         wiring: "random", or "ring" when one strong loop through all neurons holds a long memory.
         radius: Nominal spectral radius of the recurrent Jacobian, before the leak.
-        leak: Typical share of its potential that a neuron keeps at each step.
+        leak: The share of its potential that a neuron keeps at each step.
         input_gain: Typical change in a rate's log-odds that the input causes.
         target_spread: The target rates' log-odds lie within this distance of 0.
         noise: Noise on the inputs while fitting, in their deviations. It steadies forecasts.

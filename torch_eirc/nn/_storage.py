@@ -1,4 +1,4 @@
-"""Whole models in one file of tensors and plain values, which loads without running code."""
+"""Whole models as tensors and plain values, which load without running code."""
 
 import os
 import zipfile
@@ -8,11 +8,40 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
+from .._checks import check_version
 from .._files import atomic_path
+from ._format import dtype_name, named_dtype
+from ._layer import EIReservoirLayer, describe_layer, rebuild_layer
+from ._readout import RidgeReadout, checked_ridge
 
 Model = TypeVar("Model", bound=nn.Module)
 Path = str | os.PathLike[str]
 FORMAT_VERSION = 1
+
+
+def check_parts(layer: object, readout: object) -> None:
+    if not isinstance(layer, EIReservoirLayer) or not isinstance(readout, RidgeReadout):
+        raise TypeError(
+            "expected an EIReservoirLayer and a RidgeReadout, got "
+            f"{type(layer).__name__} and {type(readout).__name__}"
+        )
+
+
+def describe_parts(layer: EIReservoirLayer, readout: RidgeReadout) -> dict[str, Any]:
+    """Plain values from which `build_parts` makes a pair that can load their state."""
+    settings = {
+        "in_features": readout.in_features,
+        "out_features": readout.out_features,
+        "ridge": checked_ridge(readout.ridge),
+        "bias": readout.bias is not None,
+        "dtype": dtype_name(readout.weight.dtype),
+    }
+    return {"layer": describe_layer(layer), "readout": settings}
+
+
+def build_parts(config: dict[str, Any]) -> tuple[EIReservoirLayer, RidgeReadout]:
+    settings = config["readout"] | {"dtype": named_dtype(config["readout"]["dtype"])}
+    return rebuild_layer(config["layer"]), RidgeReadout(**settings)
 
 
 def packed_model(model: nn.Module, kind: str, config: dict[str, Any]) -> dict[str, Any]:
@@ -42,11 +71,7 @@ def read_content(kind: str, path: Path) -> dict[str, Any]:
             ) from error
     if not isinstance(content, dict) or content.get("torch_eirc") != kind:
         raise ValueError(f"{path} is not a saved {kind}; expected a file written by {kind}.save")
-    if content.get("version") not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"{path} has format version {content.get('version')}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade torch_eirc"
-        )
+    check_version(path, content.get("version"), FORMAT_VERSION)
     return content
 
 

@@ -1,6 +1,7 @@
 """Running reservoirs a stretch at a time, so that all their rates are never held at once."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,59 +17,41 @@ def stretch_steps(rows: int, size: int) -> int:
     return max(1, STRETCH_BYTES // (8 * rows * size))
 
 
-def stretches(
-    backend: str,
-    network: Network,
-    inputs: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    steps: int,
-) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """Yield each stretch's steps, its rates (M, B, steps, N) and the state after it."""
-    for start in range(0, inputs.shape[2], steps):
-        span = slice(start, start + steps)
-        left = None if lengths is None else (lengths - start).clamp(min=0)
-        part = inputs.narrow(2, start, min(steps, inputs.shape[2] - start)).detach().to(state.dtype)
-        rates, state = ops.run(backend, list(network), part, state.detach(), left)
-        yield span, rates, state
-        del rates  # before the next stretch is allocated
+class Runner(NamedTuple):
+    """Reservoirs on a back end, without gradients. Inputs are (M, B, T, F), states (M, B, N)."""
 
+    backend: str
+    network: Network
+    steps: int | None = None  # in a stretch; by default `stretch_steps`
 
-def last_state(
-    backend: str,
-    network: Network,
-    inputs: Tensor,
-    state: Tensor,
-    lengths: Tensor | None,
-    steps: int,
-) -> Tensor:
-    for stretch in stretches(backend, network, inputs, state, lengths, steps):
-        state = stretch[2]
-    return state
+    def stretches(
+        self, inputs: Tensor, state: Tensor, lengths: Tensor | None = None
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Yield each stretch's steps, its rates (M, B, steps, N) and the state after it."""
+        steps, start = self.steps or stretch_steps(*state.shape[1:]), 0
+        for part in inputs.detach().split(steps, 2):
+            left = None if lengths is None else (lengths - start).clamp(min=0)
+            part = part.to(state.dtype)
+            rates, state = ops.run(self.backend, list(self.network), part, state.detach(), left)
+            yield slice(start, start + steps), rates, state
+            start += steps
+            del rates  # before the next stretch is allocated
 
+    def last_state(self, inputs: Tensor, state: Tensor, lengths: Tensor | None = None) -> Tensor:
+        for stretch in self.stretches(inputs, state, lengths):
+            state = stretch[2]
+        return state
 
-def closed_loop(
-    backend: str,
-    network: Network,
-    state: Tensor,
-    last_input: Tensor,
-    weight: Tensor,
-    bias: Tensor,
-    horizon: int,
-    feedback: list[int],
-    future: Tensor | None = None,
-) -> Tensor:
-    """Forecast (M, B, horizon, O) from `state`, which has just consumed `last_input` (M, B, F).
+    def closed_loop(
+        self, inputs: Tensor, state: Tensor, weight: Tensor, bias: Tensor, feedback: list[int]
+    ) -> Tensor:
+        """Forecast (M, B, H, O) from `state`, which has just consumed step 0 of `inputs`.
 
-    `weight` (M, O, N) or (M, O, N + F) reads the rates and perhaps the input. `future`
-    (M, B, horizon - 1, F - O) holds the channels that `feedback` does not list.
-    """
-    channels = last_input.shape[2]
-    inputs = last_input.to(state.dtype).unsqueeze(2).repeat(1, 1, horizon, 1)
-    if future is not None:
-        known = [channel for channel in range(channels) if channel not in feedback]
-        inputs[:, :, 1:, known] = future.to(state.dtype)
-    weight = torch.nn.functional.pad(weight, (0, state.shape[2] + channels - weight.shape[2]))
-    fed = torch.tensor(feedback, device=state.device)
-    readout = weight.to(state.dtype), bias.to(state.dtype)
-    return ops.forecast(backend, list(network), inputs.detach(), state, *readout, fed)
+        In the later steps, outputs replace the channels that `feedback` lists. `weight` (M, O, N)
+        or (M, O, N + F) reads the rates and perhaps the input.
+        """
+        features = state.shape[2] + inputs.shape[3]
+        weight = torch.nn.functional.pad(weight, (0, features - weight.shape[2]))
+        inputs, weight, bias = (part.detach().to(state.dtype) for part in (inputs, weight, bias))
+        fed = torch.tensor(feedback, device=state.device)
+        return ops.forecast(self.backend, list(self.network), inputs, state, weight, bias, fed)

@@ -6,10 +6,10 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._checks import one_of
 from ..metrics._rows import Row, cube, distinct, select, summarize
-from ..plots._labels import axis_label, group_color, group_name
 from ..plots._signals import plot_memory_curve, plot_neurons, plot_prediction
-from ..plots._style import BLUE, GREY, ORANGE, SKY, VERMILION
+from ..plots._style import BLUE, GREY, ORANGE, SKY, VERMILION, axis_label, group_color, group_name
 from ..plots._sweeps import plot_bars, plot_map, plot_sweep
 from ._presets import TASK_TITLES
 from ._studies import ADAPTED, OTHER_TASKS, Tables, with_balance
@@ -19,8 +19,7 @@ _TITLES = {task: title[0].upper() + title[1:] for task, title in TASK_TITLES.ite
 
 def plot_study(study: str, tables: Tables) -> Figure:
     """Return the figure of a study, from what `experiments.reproduce(study, ...)` returned."""
-    if study not in _FIGURES:
-        raise ValueError(f"study must be one of {', '.join(_FIGURES)}, got {study!r}")
+    one_of("study", study, _FIGURES)
     return _FIGURES[study](tables)
 
 

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..plots._labels import VARIANTS
+from .._checks import one_of
+from ..plots._style import VARIANTS
 
 TASKS = {
     "memory": "Memory capacity",
@@ -41,10 +42,8 @@ def preset(task: str, variant: str) -> dict[str, Any]:
     >>> preset("lorenz", "designed")
     {'task': 'lorenz', 'tuning': 'design', 'input_spread': 3.981, 'target_rate': 0.6}
     """
-    if task not in TASKS:
-        raise ValueError(f"task must be one of {', '.join(TASKS)}, got {task!r}")
-    if variant not in VARIANTS:
-        raise ValueError(f"variant must be one of {', '.join(VARIANTS)}, got {variant!r}")
+    one_of("task", task, TASKS)
+    one_of("variant", variant, VARIANTS)
     if variant == "global":
         return {"task": task, "tuning": "none", **_GLOBAL[task]}
     settings = {"task": task, "tuning": "adapt" if variant.startswith("adapted") else "design"}

@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 
 from .. import __version__
+from .._checks import one_of
 from .._files import atomic_path
 from ..experiments._shards import local_device, on_first
 from ..io._rows import from_csv
@@ -38,9 +39,8 @@ def reproduce(
     Returns:
         The study's tables by name, and under "claims" the verdicts. `plots.plot_study` draws them.
     """
-    for name, value, known in (("study", study, STUDIES), ("scale", scale, SCALES)):
-        if value not in known:
-            raise ValueError(f"{name} must be one of {', '.join(known)}, got {value!r}")
+    one_of("study", study, STUDIES)
+    one_of("scale", scale, SCALES)
     folder, where = Path(out), local_device(device)
     on_first(lambda: _prepare(folder, scale))
     tables = STUDIES[study](Lab(folder / "data", SCALES[scale], where, progress))

@@ -94,11 +94,7 @@ def _map(lab: Lab, name: str, task: str, columns: Iterable[Row] = ({},), **chang
 
 
 def _task_maps(lab: Lab, tasks: Iterable[str]) -> Tables:
-    return _merge(_map(lab, f"map-{task}", task) for task in tasks)
-
-
-def _merge(parts: Iterable[Tables]) -> Tables:
-    return {name: rows for part in parts for name, rows in part.items()}
+    return {name: rows for task in tasks for name, rows in _map(lab, f"map-{task}", task).items()}
 
 
 def _best(rows: Sequence[Row], *names: str) -> list[Row]:

@@ -6,8 +6,7 @@ from .._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from ..paper._figures import plot_study
-    from ._forecast import plot_forecast
-    from ._signals import plot_memory_curve, plot_neurons, plot_prediction
+    from ._signals import plot_forecast, plot_memory_curve, plot_neurons, plot_prediction
     from ._sweeps import plot_bars, plot_map, plot_sweep
 
 __all__ = [
@@ -24,8 +23,7 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        "._forecast": ["plot_forecast"],
-        "._signals": ["plot_memory_curve", "plot_neurons", "plot_prediction"],
+        "._signals": ["plot_forecast", "plot_memory_curve", "plot_neurons", "plot_prediction"],
         "._sweeps": ["plot_bars", "plot_map", "plot_sweep"],
         "..paper._figures": ["plot_study"],
     },

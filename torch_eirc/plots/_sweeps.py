@@ -9,8 +9,7 @@ from matplotlib.collections import QuadMesh
 from matplotlib.colors import ListedColormap
 
 from ..metrics._rows import Row, as_rows, distinct, select, summarize
-from ._labels import axis_label, group_color, group_name
-from ._style import MARKERS, SKY, VERMILION, axes_or_new
+from ._style import MARKERS, SKY, VERMILION, axes_or_new, axis_label, group_color, group_name
 
 _REGIMES = {"silent": "#222222", "synchronized": SKY, "active": "#F5F0C8", "saturated": VERMILION}
 

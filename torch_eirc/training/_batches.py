@@ -59,12 +59,8 @@ class BatchReader:
     def read(self, batch: Any, with_targets: bool = True) -> Rows:
         """Parse `(inputs, targets)` or `(inputs, targets, mask)`; without targets, also inputs."""
         like = self._model.layer.input_weight
-        parts = move_data_to_device(split_batch(batch), precise_device(like.device))
-        if not (2 if with_targets else 1) <= len(parts) <= 3:
-            raise ValueError(
-                "expected a batch of (inputs, targets) or (inputs, targets, mask), "
-                f"got {len(parts)} item(s)"
-            )
+        parts = split_batch(batch, "(inputs, targets) or (inputs, targets, mask)", 1 + with_targets)
+        parts = move_data_to_device(parts, precise_device(like.device))
         inputs = self.inputs(parts[0])
         targets = inputs.data[..., :0]
         if with_targets:
@@ -97,15 +93,18 @@ class BatchReader:
         return as_batch("inputs", move_data_to_device(part, device), layer.input_size, device, True)
 
 
-def split_batch(batch: Any) -> list[Any]:
+def split_batch(batch: Any, form: str = "(inputs, ...)", fewest: int | None = None) -> list[Any]:
     """The parts of a batch; one that is not a tuple or list holds only inputs."""
     if isinstance(batch, Mapping):
         raise ValueError(
-            "expected a batch of (inputs, targets), got a dict: return a tuple from the dataset "
-            "or its collate_fn"
+            f"expected a batch of {form}, got a dict: return a tuple from the dataset or its "
+            "collate_fn"
         )
     several = isinstance(batch, list | tuple) and not isinstance(batch, PackedSequence)
-    return list(batch) if several else [batch]
+    parts = list(batch) if several else [batch]
+    if fewest is not None and not fewest <= len(parts) <= 3:
+        raise ValueError(f"expected a batch of {form}, got {len(parts)} item(s)")
+    return parts
 
 
 def distributed_sampler(loader: Any) -> Any:

@@ -7,7 +7,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
-from .._checks import whole_number
+from .._checks import check_version, whole_number
 from ..nn._layer import EIReservoirLayer
 from ._fitting import copy_from_rank_zero
 from ._module import ReservoirModule
@@ -96,11 +96,7 @@ class AdaptationCallback(Callback):
         return {"version": _STATE_VERSION, "steps": self.steps}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if state_dict.get("version") != _STATE_VERSION:
-            raise ValueError(
-                f"expected an AdaptationCallback state of version {_STATE_VERSION}, got "
-                f"{state_dict.get('version')}: upgrade torch-eirc"
-            )
+        check_version("the callback's state", state_dict.get("version"), _STATE_VERSION)
         self.steps = state_dict["steps"]
 
     def _detach(self) -> None:

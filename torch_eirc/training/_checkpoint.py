@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from .._checks import check_version
 from ..nn._computer import ReservoirComputer
-from ..nn._parts import describe_parts
+from ..nn._storage import describe_parts
 
 _KEY = "torch_eirc"
 _VERSION = 1
@@ -15,11 +16,8 @@ _VERSION = 1
 
 def add_description(checkpoint: dict[str, Any], model: ReservoirComputer, complete: bool) -> None:
     """Record how to rebuild `model`, and whether its readout has seen all the training data."""
-    checkpoint[_KEY] = {
-        "version": _VERSION,
-        **describe_parts(model.layer, model.readout),
-        "complete": complete,
-    }
+    parts = describe_parts(model.layer, model.readout)
+    checkpoint[_KEY] = {"version": _VERSION, **parts, "complete": complete}
 
 
 def description(checkpoint: Any) -> dict[str, Any]:
@@ -29,13 +27,8 @@ def description(checkpoint: Any) -> dict[str, Any]:
             "this is not a checkpoint of a ReservoirModule; "
             "ReservoirComputer.load reads the files that ReservoirComputer.save writes"
         )
-    saved = checkpoint[_KEY]
-    if saved["version"] != _VERSION:
-        raise ValueError(
-            f"expected a checkpoint of version {_VERSION}, got {saved['version']}: "
-            "upgrade torch-eirc"
-        )
-    return saved
+    check_version("the checkpoint", checkpoint[_KEY]["version"], _VERSION)
+    return checkpoint[_KEY]
 
 
 def read_description(source: Any, weights_only: bool | None = True) -> dict[str, Any]:

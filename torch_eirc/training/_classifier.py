@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any, Literal
 
-import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 from torchmetrics.classification import MulticlassAccuracy
@@ -21,12 +20,9 @@ class _LabelReader(BatchReader):
     """Reads `(inputs, labels)` or `(inputs, labels, lengths)`; the labels become the targets."""
 
     def read(self, batch: Any, with_targets: bool = True) -> Rows:
-        parts = split_batch(batch)
-        if not (2 if with_targets else 1) <= len(parts) <= 3:
-            raise ValueError(
-                "expected a batch of (inputs, labels) or (inputs, labels, lengths), "
-                f"got {len(parts)} item(s)"
-            )
+        parts = split_batch(
+            batch, "(inputs, labels) or (inputs, labels, lengths)", 1 + with_targets
+        )
         given = with_lengths(self.inputs(parts[0]), parts[2] if len(parts) == 3 else None)
         result = super().read((given.data, None, given.usable(0)), with_targets=False)
         if not with_targets:
@@ -111,6 +107,5 @@ class ClassifierModule(ReservoirModule):
         return _predict(self.model, read)
 
 
-@torch.no_grad()
 def _predict(model: ReservoirClassifier, batch: Rows) -> Tensor:
     return model.predict(in_layout(model.layer, batch.inputs), batch.lengths)

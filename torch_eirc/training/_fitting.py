@@ -50,7 +50,8 @@ class Fitting:
                 steps += int(batch.lengths.sum())
         sums = torch.cat([total, total.new_tensor([steps])])
         if self._distributed:
-            sums = self._trainer.strategy.reduce(sums.to(self._device), reduce_op="sum")
+            strategy = self._trainer.strategy
+            sums = strategy.reduce(sums.to(strategy.root_device), reduce_op="sum")
         if sums[-1] == 0:
             raise ValueError("there are no training steps to design for: check the loader and mask")
         layer.design((sums[:-1] / sums[-1]).to(layer.input_weight), spectral_radius)
@@ -78,10 +79,6 @@ class Fitting:
             self._original.load_state_dict(self._model.state_dict())
         self._unpublished = False
         return True
-
-    @property
-    def _device(self) -> torch.device:
-        return self._trainer.strategy.root_device
 
     def _on_any_rank(self, condition: bool) -> bool:
         return self._trainer.strategy.reduce_boolean_decision(condition, all=False)

@@ -13,8 +13,8 @@ from .._checks import number_in, whole_number
 from ..data._task_modules import TaskSamples
 from ..nn._computer import ReservoirComputer
 from ..nn._layer import EIReservoirLayer
-from ..nn._parts import build_parts
 from ..nn._readout import RidgeReadout
+from ..nn._storage import build_parts
 from ._batches import BatchReader, split_batch
 from ._checkpoint import add_description, check_sizes, description, read_description
 from ._fitting import Fitting, copy_from_rank_zero

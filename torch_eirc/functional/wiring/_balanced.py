@@ -11,8 +11,6 @@ STEEPNESS = 10.0
 DEGREE = 12
 EXCITATORY_FRACTION = 0.5
 RING_BACKGROUND = 0.03  # strength of the random links beside a ring
-GAIN_SPREAD = 0.5  # deviation of the log of a neuron's input gain
-LEAK_SPREAD = 0.7  # time constants lie within this distance of the typical one, in logs
 
 
 @dataclass
@@ -21,7 +19,7 @@ class BalancedWiring(Wiring):
 
     input_size: int
     hidden_size: int
-    ring: bool
+    wiring: str
     radius: float
     leak: float
     input_gain: float
@@ -33,8 +31,7 @@ class BalancedWiring(Wiring):
         excitatory = first_are_excitatory(size, EXCITATORY_FRACTION)
         log_odds = self.target_spread * generator.uniform(-1, 1, size)
         rate = 1 / (1 + np.exp(-log_odds))
-        pace = (1 - self.leak) * np.exp(LEAK_SPREAD * generator.uniform(-1, 1, size))
-        pace = pace.clip(max=1) if self.leak else np.ones(size)
+        pace, ring = 1 - self.leak, self.wiring == "ring"
 
         # Entries of the Jacobian at the target rates. By the circular law, rows of unit norm give
         # a spectral radius near 1, and a ring of unit links gives exactly 1.
@@ -43,21 +40,19 @@ class BalancedWiring(Wiring):
         before = np.empty(size, int)
         before[order] = np.roll(order, 1)
         source = np.column_stack([source, before])
-        loop = np.where(excitatory[before], 1.0, -1.0) * self.ring
-        entry = np.column_stack([entry * (RING_BACKGROUND if self.ring else 1), loop])
+        loop = np.where(excitatory[before], 1.0, -1.0) * ring
+        entry = np.column_stack([entry * (RING_BACKGROUND if ring else 1), loop])
         slope = STEEPNESS * rate * (1 - rate)
-        weight = self.radius * pace[:, None] * entry / slope[source]
+        weight = self.radius * pace * entry / slope[source]
         # At rest each potential is what the ring alone gives it, so `design` only has to balance
         # the random links, and it never runs out of inhibition.
         threshold = weight[:, -1] * rate[before] / pace - log_odds / STEEPNESS
 
         heard = np.setdiff1d(np.arange(self.input_size), self.deaf)
-        gain = np.exp(GAIN_SPREAD * generator.standard_normal(size) - GAIN_SPREAD**2)
-        gain *= pace * self.input_gain / STEEPNESS
+        gain = pace * self.input_gain / STEEPNESS * math.sqrt(3 / max(len(heard), 1))
         input_weight = np.zeros((size, self.input_size))
-        input_weight[:, heard] = generator.uniform(-1, 1, (size, len(heard)))
-        input_weight *= gain[:, None] * math.sqrt(3 / max(len(heard), 1))
-        neurons = {"leak": 1 - pace, "threshold": threshold, "target_rate": rate}
+        input_weight[:, heard] = gain * generator.uniform(-1, 1, (size, len(heard)))
+        neurons = {"leak": np.full(size, self.leak), "threshold": threshold, "target_rate": rate}
         neurons |= {"excitatory": excitatory, "input_weight": input_weight}
         return summed_links(source, weight), neurons
 

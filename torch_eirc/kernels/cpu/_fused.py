@@ -84,7 +84,7 @@ def backward(
             lanes = reservoir.lanes(len(length[group]))
             reservoir.call(
                 backward_group, _rows(outputs[m]), states[m, group], first[group], length[group],
-                _rows(wanted[m]), state_grad[m, group], _rows(inputs_grad[m]),
+                (_rows(wanted[m]), state_grad[m, group], _rows(inputs_grad[m])),
                 reservoir.zeros(4, reservoir.size * lanes),
                 reservoir.zeros(2, lanes * reservoir.width),
             )  # fmt: skip
@@ -108,7 +108,7 @@ def adapt(
         reservoir.call(
             adapt_groups, _rows(np.ascontiguousarray(source[m])), states[m], first, length,
             np.ascontiguousarray(arrays.target_rate), float(arrays.adaptation_rate),
-            *reservoir.zeros(3, max(reservoir.size, len(length)) * reservoir.width),
+            reservoir.zeros(3, max(reservoir.size, len(length)) * reservoir.width),
         )  # fmt: skip
         weights[m] = reservoir.link_weight(arrays)
 

@@ -23,6 +23,25 @@ class Neurons(NamedTuple):
     leak: Array
 
 
+class Group(NamedTuple):
+    """A reservoir at work on some sequences."""
+
+    matrix: Matrix
+    neurons: Neurons
+    x: Array
+    v: Array
+    lanes: int
+    team: Array
+
+
+class Sequences(NamedTuple):
+    rows: Array
+    state: Array
+    first: Array
+    length: Array
+    steps: int  # the greatest length
+
+
 @part
 def _fire(neurons: Neurons, x: Array, v: Array, lanes: int) -> None:
     width, steepness, threshold = line_width(x), neurons.steepness, neurons.threshold
@@ -50,7 +69,8 @@ def _get(values: Array, x: Array, start: int, lanes: int, lane: int) -> None:
 
 
 @part
-def _begin(neurons: Neurons, x: Array, v: Array, lanes: int, state: Array) -> None:
+def _begin(work: Group, state: Array) -> None:
+    _, neurons, x, v, lanes, _ = work
     for b in range(len(state)):
         _put(state[b], v[b // lanes], 0, lanes, b % lanes)
     for group in range(len(x)):
@@ -58,20 +78,10 @@ def _begin(neurons: Neurons, x: Array, v: Array, lanes: int, state: Array) -> No
 
 
 @part
-def _advance(
-    matrix: Matrix,
-    neurons: Neurons,
-    x: Array,
-    v: Array,
-    lanes: int,
-    team: Array,
-    inputs: Array,
-    state: Array,
-    first: Array,
-    length: Array,
-    step: int,
-) -> None:
+def _advance(work: Group, sequences: Sequences, step: int) -> None:
     """One step of every sequence. Those that end with it leave their potentials in `state`."""
+    matrix, neurons, x, v, lanes, team = work
+    inputs, state, first, length, _ = sequences
     for b in range(len(state)):
         if step < length[b]:
             _put(inputs[first[b] + step], x[b // lanes], neurons.padded, lanes, b % lanes)
@@ -122,50 +132,24 @@ def _read_rates(
 
 
 @loop
-def run_group(
-    matrix: Matrix,
-    neurons: Neurons,
-    x: Array,
-    v: Array,
-    lanes: int,
-    team: Array,
-    inputs: Array,
-    state: Array,
-    first: Array,
-    length: Array,
-    steps: int,
-    rates: Array,
-    square: Array,
-) -> None:
-    _begin(neurons, x, v, lanes, state)
-    for step in range(steps):
-        _advance(matrix, neurons, x, v, lanes, team, inputs, state, first, length, step)
-        _write_rates(x[0], lanes, rates, first, length, step, square)
+def run_group(work: Group, sequences: Sequences, rates: Array, square: Array) -> None:
+    _begin(work, sequences.state)
+    for step in range(sequences.steps):
+        _advance(work, sequences, step)
+        _write_rates(work.x[0], work.lanes, rates, sequences.first, sequences.length, step, square)
 
 
 @loop
 def adapt_groups(
-    matrix: Matrix,
-    neurons: Neurons,
-    x: Array,
-    v: Array,
-    lanes: int,
-    team: Array,
-    inputs: Array,
-    state: Array,
-    first: Array,
-    length: Array,
-    steps: int,
-    target_rate: Array,
-    adaptation_rate: float,
-    growth: Array,
-    total: Array,
-    live: Array,
+    work: Group, sequences: Sequences, target_rate: Array, adaptation_rate: float, scratch: Array
 ) -> None:
+    matrix, neurons, x, _, lanes, _ = work
+    _, state, _, length, steps = sequences
+    growth, total, live = scratch[0], scratch[1], scratch[2]
     width = line_width(x)
-    _begin(neurons, x, v, lanes, state)
+    _begin(work, state)
     for step in range(steps):
-        _advance(matrix, neurons, x, v, lanes, team, inputs, state, first, length, step)
+        _advance(work, sequences, step)
         if lanes == 1:
             for i in range(neurons.size):
                 growth[i] = adaptation_rate * (x[0, i] - target_rate[i])
@@ -204,29 +188,17 @@ def _dot(weight: Array, x: Array, lanes: int, lane: int) -> float:
 
 @loop
 def forecast_group(
-    matrix: Matrix,
-    neurons: Neurons,
-    x: Array,
-    v: Array,
-    lanes: int,
-    team: Array,
-    inputs: Array,
-    state: Array,
-    first: Array,
-    length: Array,
-    steps: int,
-    weight: Array,
-    bias: Array,
-    feedback: Array,
-    outputs: Array,
+    work: Group, sequences: Sequences, weight: Array, bias: Array, feedback: Array, outputs: Array
 ) -> None:
     """Each output is written into the next row of `inputs`, which must be a scratch copy."""
-    _begin(neurons, x, v, lanes, state)
+    _, neurons, x, _, lanes, _ = work
+    inputs, state, first, _, steps = sequences
+    _begin(work, state)
     for b in range(len(state)):
         _put(inputs[first[b]], x[0], neurons.padded, lanes, b)
     for step in range(steps):
         if step:
-            _advance(matrix, neurons, x, v, lanes, team, inputs, state, first, length, step)
+            _advance(work, sequences, step)
         for b in range(len(state)):
             row = first[b] + step
             for k in range(len(feedback)):
@@ -253,24 +225,12 @@ def _pull_back(
 
 @loop
 def backward_group(
-    matrix: Matrix,
-    neurons: Neurons,
-    grad: Array,
-    back: Array,
-    lanes: int,
-    team: Array,
-    rates: Array,
-    state: Array,
-    first: Array,
-    length: Array,
-    steps: int,
-    rates_grad: Array,
-    state_grad: Array,
-    inputs_grad: Array,
-    scratch: Array,
-    squares: Array,
+    work: Group, sequences: Sequences, grads: tuple[Array, ...], scratch: Array, squares: Array
 ) -> None:
     """`matrix` is the transpose. `state_grad` goes in for the last state, out for the first."""
+    matrix, neurons, grad, back, lanes, team = work
+    rates, state, first, length, steps = sequences
+    rates_grad, state_grad, inputs_grad = grads
     rate, extra, potential = scratch[0], scratch[1], scratch[2]
     for step in range(steps - 1, -1, -1):
         _read_rates(rate, lanes, rates, first, length, step, squares[0])

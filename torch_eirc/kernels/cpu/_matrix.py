@@ -64,7 +64,7 @@ def pack(
         keep[order],
     )
     places = np.empty(len(rows), np.int64)
-    _fill(rows, columns, weights, plastic, matrix, places, np.empty((2, size), np.uint64))
+    _fill((rows, columns, weights, plastic), matrix, places, np.empty((2, size), np.uint64))
     return matrix, places
 
 
@@ -79,15 +79,8 @@ def _count(rows: Array, columns: Array, weights: Array, plastic: Array, counts: 
 
 
 @loop
-def _fill(
-    rows: Array,
-    columns: Array,
-    weights: Array,
-    plastic: Array,
-    matrix: Matrix,
-    places: Array,
-    free: Array,
-) -> None:
+def _fill(entries: tuple[Array, ...], matrix: Matrix, places: Array, free: Array) -> None:
+    rows, columns, weights, plastic = entries
     for slot in range(len(matrix.rows)):
         first = matrix.starts[slot // HEIGHT] + slot % HEIGHT
         free[1, matrix.rows[slot]] = first

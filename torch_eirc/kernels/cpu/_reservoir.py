@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._threads import for_each, thread_count
 from ...functional._network import Network
-from ._loops import Neurons, run_group
+from ._loops import Group, Neurons, Sequences, run_group
 from ._matrix import Array, pack, rounded_up
 from ._memory import aligned_zeros
 from ._team import with_team
@@ -87,14 +87,12 @@ class Reservoir:
     ) -> None:
         """Run one of the loops on these sequences together."""
         lanes, steps = self.lanes(len(state)), int(length.max())
+        sequences = Sequences(source, state, first, length, steps)
         groups = -(-len(state) // lanes)
         x, v = self.zeros(2 * groups, self.size * lanes).reshape(2, groups, -1)
 
         def lead(team: Array) -> None:
-            loop(
-                self.matrix, self.neurons, x, v, lanes, team, source, state, first, length, steps,
-                *rest,
-            )  # fmt: skip
+            loop(Group(self.matrix, self.neurons, x, v, lanes, team), sequences, *rest)
 
         with_team(lead, self.matrix, x, v, lanes, steps)
 

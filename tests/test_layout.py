@@ -1,0 +1,86 @@
+"""The floors of docs/development.md, checked on the source."""
+
+import ast
+import graphlib
+import importlib.util
+from collections import defaultdict
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+FLOORS = [
+    [""],  # the modules at the package's root, which all floors share
+    ["functional", "kernels"],
+    ["nn"],
+    ["data", "io", "diagnostics", "metrics"],
+    ["auto", "training", "plots"],
+    ["experiments", "forecasting", "estimators"],
+    ["paper"],
+    ["cli"],
+]
+FLOOR = {folder: number for number, folders in enumerate(FLOORS) for folder in folders}
+FRONT_DOORS = [ROOT / "torch_eirc" / name for name in ("__init__.py", "__main__.py")]
+FILES = [path for path in sorted(ROOT.glob("torch_eirc/**/*.py")) if path not in FRONT_DOORS]
+
+
+def folder_of(module):
+    name = [*module.split("."), ""][1]
+    return name if name and (ROOT / "torch_eirc" / name).is_dir() else ""
+
+
+def imports(path):
+    """The package's modules that a file names, but for the lazy aliases of released paths."""
+    package, tree = ".".join(path.relative_to(ROOT).parts[:-1]), ast.parse(path.read_text("utf-8"))
+    if path.name == "__init__.py":
+        tree.body = [node for node in tree.body if not isinstance(node, ast.If)]
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom):
+            home = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{home}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_only_down():
+    uses = defaultdict(set)
+    for path in FILES:
+        own = folder_of(".".join(path.relative_to(ROOT).parts))
+        others = {folder_of(name) for name in imports(path) if name.startswith("torch_eirc.")}
+        assert [other for other in others if FLOOR[other] > FLOOR[own]] == [], path
+        uses[own] |= others - {own}
+    assert uses["cli"] >= {"paper", "forecasting"}  # the walk does find imports
+    graphlib.TopologicalSorter(uses).prepare()  # neighbours on a floor form no circle either
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.parent.name for path in ROOT.glob("torch_eirc/*/__init__.py")}
+    assert [name for name in folders if not any((ROOT / "tests" / name).rglob("test_*.py"))] == []
+
+
+def foreign_private_names(path):
+    """Underscored members that a file takes from objects whose class it does not define."""
+    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+    members = [n for n in nodes if isinstance(n, ast.Attribute) and n.attr.startswith("_")]
+    own = [n for n in members if ast.unparse(n.value) in ("self", "cls", "super()")]
+    defined = {n.attr for n in own} | {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
+    named_tuple = {"_replace", "_asdict", "_make", "_fields"}
+    return {n.attr for n in members if not n.attr.endswith("__")} - defined - named_tuple
+
+
+def test_no_module_reaches_into_another():
+    found = {(path.name, name) for path in FILES for name in foreign_private_names(path)}
+    # These belong to other libraries, and test_private_names.py watches those that can go.
+    assert found == {
+        ("_checks.py", "_getframe"),
+        ("_fitting.py", "_accelerator_connector"),
+        ("_module.py", "_data_source"),
+        ("_torch.py", "_C"),
+        ("_torch.py", "_are_functorch_transforms_active"),
+        ("_torch.py", "_current_graph_task_id"),
+        ("_torch.py", "_current_level"),
+    }
+
+
+def test_private_modules_of_torch_are_imported_in_one_place():
+    names = ((path.name, name) for path in FILES for name in imports(path))
+    users = {file for file, name in names if name.startswith("torch.") and "._" in name}
+    assert users == {"_torch.py"}
