@@ -44,8 +44,7 @@ def test_gradcheck(backend, lengths, sparse, monkeypatch):
 
     arguments = rand(batch, 5, 2).requires_grad_(), (rand(batch, 10) - 0.5).requires_grad_()
     assert torch.autograd.gradcheck(run, arguments)
-    if not sparse:
-        assert torch.autograd.gradgradcheck(run, arguments, fast_mode=True)
+    assert torch.autograd.gradgradcheck(run, arguments, fast_mode=True)
 
 
 @pytest.mark.parametrize("batch", [1, 7, 45])

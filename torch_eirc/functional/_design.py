@@ -57,7 +57,7 @@ def design(
 
 def _designed(network: Network, mean_input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The designed weights, and which neurons were floored or have no inhibitory link."""
-    weight, inhibitory = network.link_weight, network.link_inhibitory
+    weight, inhibitory = network.link_weight, network.link_inhibitory.bool()
     target = network.link_target.long()
     source_rate = network.target_rate.gather(1, network.link_source.long())
     needed = (

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 
 class Network(NamedTuple):
@@ -32,6 +33,10 @@ class Network(NamedTuple):
     def moved(self, device: torch.device) -> "Network":
         return Network(*(tensor.to(device) for tensor in self))
 
+    def transposed(self) -> "Network":
+        """Every link turned around, after which they are no longer sorted by target."""
+        return self._replace(link_target=self.link_source, link_source=self.link_target)
+
 
 def precise_device(device: torch.device) -> torch.device:
     """Where float64 work for `device` happens: Apple's MPS has no float64."""
@@ -42,9 +47,41 @@ def to_precise(tensor: Tensor) -> Tensor:
     return tensor.to(precise_device(tensor.device)).double()
 
 
+def acting_links(network: Network) -> Tensor:
+    """Which links (M, L) are not spare: they have a weight, or adaptation can give them one."""
+    return network.link_inhibitory.logical_or(network.link_weight)
+
+
+def spread_rows(rows: Tensor, acting: Tensor, size: int) -> Tensor:
+    """`rows` (M, L), with the links that are not `acting` dealt out evenly over all neurons.
+
+    Spare links all name one neuron, and CUDA sums each neuron's links in a single thread.
+    """
+    return torch.where(acting, rows, torch.arange(rows.shape[1], device=rows.device) % size)
+
+
+def bag_starts(rows: Tensor, size: int) -> Tensor:
+    """Where each neuron's links begin, (M * N,), once the sorted `rows` (M, L) are flattened."""
+    members = len(rows)
+    first = torch.arange(members, device=rows.device).unsqueeze(1) * size
+    neurons = torch.arange(members * size, device=rows.device)
+    return torch.searchsorted((rows + first).flatten(), neurons)
+
+
 def row_sums(network: Network, values: Tensor) -> Tensor:
     """Sum per-link `values` (M, L) over the links into each neuron, giving (M, N)."""
+    if values.is_cuda:  # where scatter_add adds in whichever order its threads arrive
+        return ordered_row_sums(network, values)
     return values.new_zeros(network.leak.shape).scatter_add(1, network.link_target.long(), values)
+
+
+def ordered_row_sums(network: Network, values: Tensor) -> Tensor:
+    """`row_sums` that adds each neuron's links first to last, so that it repeats to the bit."""
+    members, size = network.leak.shape
+    rows, order = spread_rows(network.link_target, values != 0, size).sort(dim=1, stable=True)
+    table = values.gather(1, order).view(-1, 1)
+    every = torch.arange(len(table), device=values.device)
+    return embedding_bag(every, table, bag_starts(rows, size), mode="sum").view(members, size)
 
 
 def dense_weights(network: Network) -> Tensor:

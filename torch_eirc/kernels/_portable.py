@@ -1,16 +1,19 @@
 """The time loops in torch operations, for any device. Nothing here reads a value on the host.
 
-Both back ends offer `run`, `backward`, `adapt` and `forecast`. With M reservoirs and B sequences,
+Each back end offers `run`, `backward`, `adapt` and `forecast`. With M reservoirs and B sequences,
 inputs are (M, B, T, F), states (M, B, N), and `lengths`, if given, (B,) on the same device.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
 
+from .._torch import under_transform
 from ..functional._dynamics import adapted_weight, firing_rate, next_potential, rate_slope
-from ..functional._network import Network, dense_weights
+from ..functional._network import Network, precise_device
 from ..functional._ridge import read_out
+from ._product import BagProduct, Product, dense_product, differentiable_product
 
 _DENSE_ENTRIES = 2**26
 
@@ -20,38 +23,39 @@ def prefers_dense(members: int, size: int, links: int) -> bool:
     return size * size <= 50 * links and members * size * size <= _DENSE_ENTRIES
 
 
-class _Product:
-    """rates -> A rates, or A^T rates, for all reservoirs at once."""
+def _product(network: Network, tracked: bool = False) -> Product:
+    members, size = network.leak.shape
+    if prefers_dense(members, size, network.link_weight.shape[1]):
+        return dense_product(network)
+    return differentiable_product(network) if tracked else BagProduct(network)
 
-    def __init__(self, network: Network, transposed: bool = False, sparse: bool = False) -> None:
-        members, size = network.leak.shape
-        self.dense = not sparse and prefers_dense(members, size, network.link_weight.shape[1])
-        if self.dense:
-            self.weight = dense_weights(network) if transposed else dense_weights(network).mT
-            return
-        # The reservoirs form one block-diagonal matrix, in compressed rows.
-        device = network.leak.device
-        first = torch.arange(members, device=device).unsqueeze(1) * size
-        rows, self.columns = (
-            (index + first).flatten() for index in (network.link_target, network.link_source)
-        )
-        self.weight = network.link_weight.flatten()
-        if transposed:
-            targets = rows
-            rows, order = self.columns.sort(stable=True)
-            self.columns, self.weight = targets.gather(0, order), self.weight.gather(0, order)
-        self.starts = torch.searchsorted(rows, torch.arange(members * size, device=device))
 
-    def __call__(self, rates: Tensor) -> Tensor:
-        if self.dense:
-            return torch.bmm(rates, self.weight)
-        members, batch, size = rates.shape
-        # A weighted bag of embeddings is a sparse product that every device implements.
-        table = rates.mT.reshape(members * size, batch)
-        sums = embedding_bag(
-            self.columns, table, self.starts, mode="sum", per_sample_weights=self.weight
-        )
-        return sums.view(members, size, batch).mT
+def _is_tracked(*tensors: Tensor) -> bool:
+    """Whether autograd or `torch.func` follows the steps, as they do outside the operators."""
+    return under_transform() or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
+
+
+class _Steps:
+    """Collects a result (M, B, T, width) step by step.
+
+    Stacking holds it twice, so it is written in place unless derivatives are `tracked`.
+    """
+
+    def __init__(self, sequences: Tensor, width: int, tracked: bool) -> None:
+        self._parts: dict[int, Tensor] = {}
+        stacked = tracked and sequences.shape[2] > 0
+        self._whole = None if stacked else sequences.new_empty(*sequences.shape[:3], width)
+
+    def put(self, step: int, value: Tensor) -> None:
+        if self._whole is None:
+            self._parts[step] = value
+        else:
+            self._whole.select(2, step).copy_(value)
+
+    def result(self) -> Tensor:
+        if self._whole is None:
+            return torch.stack([self._parts[step] for step in range(len(self._parts))], 2)
+        return self._whole
 
 
 def _live(lengths: Tensor | None, step: int) -> Tensor | None:
@@ -62,18 +66,24 @@ def _where(live: Tensor | None, value: Tensor, otherwise: Tensor | float) -> Ten
     return value if live is None else torch.where(live, value, otherwise)
 
 
+def _own(state: Tensor) -> Tensor:
+    """A copy, since after no steps the state is still the caller's."""
+    return state.clone(memory_format=torch.contiguous_format)
+
+
 def run(
     network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Rates (M, B, T, N), zero past each length, and each sequence's last state."""
-    product, rate = _Product(network), firing_rate(network, state)
-    rates = []
+    tracked = _is_tracked(inputs, state)
+    product, rate = _product(network, tracked), firing_rate(network, state)
+    rates = _Steps(inputs, state.shape[2], tracked)
     for step, now in enumerate(inputs.unbind(2)):
         live = _live(lengths, step)
         state = _where(live, next_potential(network, state, product(rate), now), state)
         rate = firing_rate(network, state)
-        rates.append(_where(live, rate, 0.0))
-    return torch.stack(rates, 2), state.contiguous()
+        rates.put(step, _where(live, rate, 0.0))
+    return rates.result(), _own(state)
 
 
 def backward(
@@ -85,34 +95,39 @@ def backward(
     final_grad: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Gradients of `run` to its inputs and first `state`. Differentiable in turn."""
-    product, leak = _Product(network, transposed=True), network.leak.unsqueeze(1)
+    tracked = _is_tracked(rates, state, rates_grad, final_grad)
+    product, leak = _product(network.transposed(), tracked), network.leak.unsqueeze(1)
     # What later steps ask of this step's potential, directly and through its rate.
     direct, through_rate = final_grad, torch.zeros_like(final_grad)
-    inputs_grad = []
+    inputs_grad = _Steps(rates, network.input_weight.shape[2], tracked)
     steps = list(enumerate(zip(rates.unbind(2), rates_grad.unbind(2), strict=True)))
     for step, (rate, rate_grad) in reversed(steps):
         live = _live(lengths, step)
         grad = _where(live, direct + rate_slope(network, rate) * (through_rate + rate_grad), 0.0)
-        inputs_grad.append(torch.bmm(grad, network.input_weight))
+        inputs_grad.put(step, torch.bmm(grad, network.input_weight))
         direct, through_rate = _where(live, leak * grad, direct), product(grad)
     state_grad = direct + rate_slope(network, firing_rate(network, state)) * through_rate
-    return torch.stack(inputs_grad[::-1], 2), state_grad.contiguous()
+    return inputs_grad.result(), state_grad.contiguous()
 
 
 def adapt(
     network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Link weights (M, L) after the local rule at every step, and the last states."""
-    product, rate = _Product(network, sparse=True), firing_rate(network, state)
-    weight, target = network.link_weight, network.link_target.long()
+    product, rate = BagProduct(network), firing_rate(network, state)
+    network = product.network
     for step, now in enumerate(inputs.unbind(2)):
         live = _live(lengths, step)
         state = _where(live, next_potential(network, state, product(rate), now), state)
         rate = firing_rate(network, state)
-        mean = rate.mean(1) if live is None else (rate * live).sum(1) / live.sum()
-        weight = adapted_weight(network, weight, mean, target)
-        product.weight = weight.flatten()
-    return weight, state.contiguous()
+        mean = rate.mean(1) if live is None else _live_mean(rate, live, network.target_rate)
+        product.weight = adapted_weight(network, product.weight, mean, network.link_target)
+    return torch.empty_like(product.weight).scatter_(1, product.order, product.weight), _own(state)
+
+
+def _live_mean(rate: Tensor, live: Tensor, otherwise: Tensor) -> Tensor:
+    count = live.sum()
+    return torch.where(count > 0, (rate * live).sum(1) / count, otherwise)
 
 
 def forecast(
@@ -123,12 +138,26 @@ def forecast(
     Step 0 of `inputs` (M, B, H, F) is the one that `state` has just consumed. In each later step,
     the previous outputs replace the channels `feedback` (O,).
     """
-    product, rate = _Product(network), firing_rate(network, state)
+    product, rate = _product(network), firing_rate(network, state)
     outputs = state.new_empty(*inputs.shape[:3], len(feedback))
     for step, now in enumerate(inputs.unbind(2)):
         if step:
             now = now.index_copy(2, feedback, outputs.select(2, step - 1))
             state = next_potential(network, state, product(rate), now)
             rate = firing_rate(network, state)
-        outputs.select(2, step).copy_(read_out(torch.cat([rate, now], 2), weight, bias))
+        features = torch.cat([rate, now], 2)
+        if not step:
+            read = _reader(features, weight, bias)
+        outputs.select(2, step).copy_(read(features))
     return outputs
+
+
+def _reader(first: Tensor, weight: Tensor, bias: Tensor) -> Callable[[Tensor], Tensor]:
+    """features -> outputs without leaving the device, given the `first` step's features."""
+    if precise_device(first.device) == first.device:
+        precise = weight.double(), bias.double()
+        return lambda features: read_out(features, *precise)
+    # With no float64 here, the host sums the first step, where large terms cancel. What changes
+    # after it is small enough to sum in float32.
+    base = read_out(first, weight, bias)
+    return lambda features: torch.baddbmm(base, features - first, weight.mT)
