@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import pytest
 import torch
@@ -11,6 +12,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores; spinning thread pools would only fight over them.
     torch.set_num_threads(1)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+if not torch.cuda.is_available():
+    # Triton reads this when it is first imported, and then runs kernels on CPU tensors.
+    os.environ.setdefault("TRITON_INTERPRET", "1")
 
 
 @pytest.fixture(autouse=True)
@@ -29,3 +34,42 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def triton_device():
+    """Where `backend="triton"` runs: a GPU, or else the CPU under Triton's interpreter.
+
+    Skips if it can do neither. Falling back to another back end is an error during the test.
+    """
+    from torch_eirc.kernels.gpu._choice import obstacle_on, without_fallback
+
+    device = torch.empty(0, device="cuda" if torch.cuda.is_available() else "cpu").device
+    if obstacle := obstacle_on(device):
+        pytest.skip(obstacle)
+    with without_fallback():
+        yield device
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """Counts Triton launches by kernel name, leaving out those of a kernel's first trial."""
+    from torch_eirc.kernels.gpu import _choice, _launch
+
+    counts, launch, trial = Counter(), _launch.Launcher.__call__, _choice.trial_error
+
+    def counted(self, kernel, *arguments):
+        counts[kernel.fn.__name__] += 1
+        launch(self, kernel, *arguments)
+
+    def uncounted(*arguments):
+        before = counts.copy()
+        try:
+            return trial(*arguments)
+        finally:
+            counts.clear()
+            counts.update(before)
+
+    monkeypatch.setattr(_launch.Launcher, "__call__", counted)
+    monkeypatch.setattr(_choice, "trial_error", uncounted)
+    return counts

@@ -129,6 +129,42 @@ def test_the_torch_back_end_on_a_real_device_agrees_with_the_fused_one(device, s
 
 
 @needs_cuda
+@pytest.mark.parametrize("size", [37, 500, 1025, 4096])
+def test_triton_on_cuda_agrees_with_the_cpu_and_repeats_to_the_bit(triton_device, size):
+    results = []
+    for device in ("cpu", "cuda", "cuda"):
+        torch.manual_seed(0)
+        layer, inputs = varied_layer(size=size, device=device), rand(300, 40, 2).to(device)
+        layer.design(0.5)
+        rates = layer(inputs.requires_grad_())[0]
+        (gradient,) = torch.autograd.grad(rates.square().mean(2).sum(), inputs)
+        adapted = layer.adapt(inputs), layer.adapt(inputs[:3]), layer.link_weight
+        results.append([rates, gradient, *adapted])
+    for expected, first, second in zip(*results, strict=True):
+        close(first, expected, 1e-8)
+        assert torch.equal(first, second)
+
+
+@needs_cuda
+def test_every_path_through_triton_on_cuda(triton_device):
+    series = rand(3, 20, 2)
+    for actual, wanted in zip(every_path("cuda", series), every_path("cpu", series), strict=True):
+        close(actual, wanted, 1e-8)
+
+
+@needs_cuda
+def test_a_cuda_graph_replays_the_layer(triton_device):
+    layer, inputs = varied_layer(device="cuda"), rand(3, 20, 2).cuda()
+    layer(inputs)
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        rates = layer(inputs)[0]
+    inputs.copy_(rand(3, 20, 2))
+    graph.replay()
+    close(rates, varied_layer()(inputs.cpu())[0])
+
+
+@needs_cuda
 def test_packed_gradients_on_cuda():
     gradients, sequences = [], [rand(n, 2).requires_grad_() for n in (3, 9, 5)]
     for device in ("cpu", "cuda"):
@@ -139,8 +175,10 @@ def test_packed_gradients_on_cuda():
 
 
 @needs_cuda
-def test_running_on_cuda_never_synchronises():
-    layer, inputs = varied_layer(device="cuda"), rand(3, 20, 2).cuda()
+@pytest.mark.parametrize("name", ["auto", "torch"])
+def test_running_on_cuda_never_synchronises(name):
+    layer, inputs = varied_layer(name, device="cuda"), rand(3, 20, 2).cuda()
+    layer(inputs)  # a Triton kernel's first call reads the result of its trial
     torch.cuda.set_sync_debug_mode("error")
     try:
         rates = layer(inputs)[0]

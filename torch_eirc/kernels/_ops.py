@@ -6,7 +6,6 @@ separate registrations below do not.
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from types import ModuleType
 from typing import Any
 
 import torch
@@ -15,26 +14,12 @@ from torch import Tensor
 from .._checks import check_finite, holds
 from .._torch import under_transform
 from ..functional._network import Network
-from . import _portable
+from . import _arguments, _portable
+from ._backends import is_fused as is_fused
+from ._backends import loops_for
 
-BACKENDS = ("auto", "torch", "numba")
-
-
-def is_fused(backend: str, device: torch.device) -> bool:
-    """Whether `backend` means the Numba kernels on `device`."""
-    if backend not in BACKENDS:
-        raise ValueError(f"backend: expected one of {BACKENDS}, got {backend!r}")
-    if backend == "numba" and device.type != "cpu":
-        raise ValueError(f"backend 'numba' runs on the CPU, not on {device}; use backend='auto'")
-    return backend != "torch" and device.type == "cpu"
-
-
-def _loops(backend: str, device: torch.device) -> ModuleType:
-    if is_fused(backend, device):
-        from .cpu import _fused
-
-        return _fused
-    return _portable
+# A CUDA graph cannot hold an operator that reads values on the host. Older torch has no such tag.
+_READS_ON_HOST = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
 def under_autocast(device: torch.device) -> bool:
@@ -46,36 +31,38 @@ def full_precision(device: torch.device) -> Any:
     return torch.autocast(device.type, enabled=False) if under_autocast(device) else nullcontext()
 
 
-def _check_network(network: Network) -> None:
-    """Users may assign to a layer's buffers, and the fused loops do not check bounds."""
-    shape = network.input_weight.shape[:2]
-    for name in ("leak", "threshold", "target_rate"):
-        tensor = getattr(network, name)
-        if tensor.shape != shape:
-            raise ValueError(
-                f"{name}: expected shape ({shape[1]},), got {tuple(tensor.shape[1:])}; "
-                "to set one value for all neurons, use fill_"
-            )
-    if len({tensor.shape for tensor in network[:4]}) > 1:
-        raise ValueError("the link buffers differ in length; use from_weights for other wiring")
-
-
 def _operator(
-    name: str, arguments: str, results: str, fake: Callable[..., Any], check: Any = None
+    name: str,
+    arguments: str,
+    results: str,
+    checked: Callable[..., _arguments.Arguments],
+    fake: Callable[..., Any],
+    check_results: Callable[..., None] | None = None,
+    tags: tuple[torch.Tag, ...] = (),
 ) -> Any:
-    def implementation(backend: str, network: list[Tensor], *tensors: Tensor | None) -> Any:
-        device, named = network[0].device, Network(*network)
-        _check_network(named)
-        with full_precision(device):
-            outputs = getattr(_loops(backend, device), name)(named, *tensors)
-        if check is not None:
-            check(*tensors, outputs)
+    """Register a loop. `checked` vets its arguments, and `fake` gives results without values."""
+
+    def implementation(backend: str, buffers: list[Tensor], *tensors: Tensor | None) -> Any:
+        if under_transform():
+            _arguments.check_no_tangent(name, tensors)
+        network = _arguments.checked_network(buffers)
+        tensors = checked(network, *tensors)
+        _arguments.check_link_ends(network, readable=network.leak.is_cpu)
+        with full_precision(network.leak.device):
+            outputs = getattr(loops_for(backend, name, network, tensors), name)(network, *tensors)
+        if check_results is not None:
+            check_results(*tensors, outputs)
         return outputs
 
+    def without_values(backend: str, buffers: list[Tensor], *tensors: Tensor | None) -> Any:
+        _arguments.check_one_device(buffers, tensors)
+        return fake(Network(*buffers), *tensors)
+
     qualified = f"torch_eirc::{name}"
-    torch.library.define(qualified, f"(str backend, Tensor[] network, {arguments}) -> {results}")
+    schema = f"(str backend, Tensor[] network, {arguments}) -> {results}"
+    torch.library.define(qualified, schema, tags=tags)
     torch.library.impl(qualified, "default", implementation)
-    torch.library.register_fake(qualified, lambda _, net, *rest: fake(Network(*net), *rest))
+    torch.library.register_fake(qualified, without_values)
     return getattr(torch.ops.torch_eirc, name).default
 
 
@@ -103,12 +90,14 @@ run = _operator(
     "run",
     _SEQUENCES,
     "(Tensor, Tensor)",
+    _arguments.for_run,
     lambda network, inputs, state, _: (_per_step(inputs, state.shape[2]), _empty(state)),
 )
 backward = _operator(
     "backward",
     "Tensor rates, Tensor state, Tensor? lengths, Tensor rates_grad, Tensor final_grad",
     "(Tensor, Tensor)",
+    _arguments.for_backward,
     lambda network, rates, state, *_: (
         _per_step(rates, network.input_weight.shape[2]),
         _empty(state),
@@ -118,14 +107,18 @@ adapt = _operator(
     "adapt",
     _SEQUENCES,
     "(Tensor, Tensor)",
+    _arguments.for_run,
     lambda network, inputs, state, _: (_empty(network.link_weight), _empty(state)),
     _check_adaptation,
+    tags=_READS_ON_HOST,
 )
 forecast = _operator(
     "forecast",
     "Tensor inputs, Tensor state, Tensor weight, Tensor bias, Tensor feedback",
     "Tensor",
+    _arguments.for_forecast,
     lambda network, inputs, state, weight, *_: _per_step(inputs, weight.shape[1]),
+    tags=_READS_ON_HOST,
 )
 
 
@@ -133,10 +126,19 @@ def differentiable_run(
     backend: str, network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """`run`, except where `torch.func` or forward mode would not see through an operator."""
-    if not torch.compiler.is_compiling() and under_transform():
-        with full_precision(inputs.device):
-            return _portable.run(network, inputs, state, lengths)
+    if under_transform():
+        return _transparent_run(backend, list(network), inputs, state, lengths)
     return run(backend, list(network), inputs, state, lengths)
+
+
+def _transparent_run(
+    backend: str, buffers: list[Tensor], inputs: Tensor, state: Tensor, lengths: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    network = _arguments.checked_network(buffers)
+    tensors = _arguments.for_run(network, inputs, state, lengths)
+    _arguments.check_link_ends(network, readable=False)
+    with full_precision(inputs.device):
+        return _portable.run(network, *tensors)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
@@ -150,12 +152,15 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
 def _gradients(ctx: Any, rates_grad: Tensor, final_grad: Tensor) -> tuple[Any, ...]:
     rates, state, lengths, *network = ctx.saved_tensors
     tensors = rates, state, lengths, rates_grad, final_grad
-    if torch.is_grad_enabled():  # create_graph=True: autograd must see every step
+    # With create_graph=True, or a transform of the backward pass, every step must be seen.
+    if torch.is_grad_enabled() or under_transform():
         with full_precision(rates.device):
-            grads = _portable.backward(Network(*network), *tensors)
+            grads = _portable.backward(_arguments.checked_network(network), *tensors)
     else:
         grads = backward(ctx.backend, network, *tensors)
     return None, [None] * len(network), *grads, None
 
 
 torch.library.register_autograd("torch_eirc::run", _gradients, setup_context=_save)
+# An exported program calls the operator itself, and `torch.func.jvp` would take it for a constant.
+torch.library.impl("torch_eirc::run", "FuncTorchDynamicLayerFrontMode", _transparent_run)

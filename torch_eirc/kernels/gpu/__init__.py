@@ -1,0 +1,1 @@
+"""The fused time loops for GPUs, in Triton."""

@@ -1,0 +1,143 @@
+"""The GPU back end: the interface of `_portable`, on the Triton kernels.
+
+The product with the input weights does not depend on the state, so it is one matrix product ahead
+of each launch, and the kernels cost the same for any number of channels.
+"""
+
+import torch
+from torch import Tensor
+
+from ...functional._dynamics import firing_rate, rate_slope
+from ...functional._network import Network
+from . import _kernels
+from ._launch import Launcher
+
+# Taking more sequences in turn should cost more than two launches for each step.
+MOST_IN_TURN = 8
+
+
+def run(
+    network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    members, batch, total, _ = inputs.shape
+    launch, state = Launcher(network), _copy(state)
+    rates = _per_step(state, total, zeroed=lengths is not None)
+    lengths = _every_length(inputs, lengths)
+    for first, steps in launch.pieces(total, members * batch):
+        drive = _project(inputs.narrow(2, first, steps), network.input_weight.mT)
+        views = drive, steps, rates.narrow(2, first, steps), total
+        launch(_kernels.run_steps, members * batch, state, *views, lengths, batch, first, steps)
+    return rates, state
+
+
+def backward(
+    network: Network,
+    rates: Tensor,
+    state: Tensor,
+    lengths: Tensor | None,
+    rates_grad: Tensor,
+    final_grad: Tensor,
+) -> tuple[Tensor, Tensor]:
+    members, batch, total, _ = rates.shape
+    launch, ragged = Launcher(network.transposed()), lengths is not None
+    direct, through_rate = _copy(final_grad), final_grad.new_zeros(final_grad.shape)
+    inputs_grad = rates.new_empty(members, batch, total, network.input_weight.shape[2])
+    lengths = _every_length(rates, lengths)
+    for first, steps in launch.pieces(total, members * batch, backward=True):
+        given = [whole.narrow(2, first, steps).contiguous() for whole in (rates, rates_grad)]
+        drive_grad = _per_step(state, steps, zeroed=ragged)
+        tensors = direct, through_rate, *given, drive_grad, lengths
+        launch(_kernels.backward_steps, members * batch, *tensors, batch, first, steps)
+        inputs_grad.narrow(2, first, steps).copy_(_project(drive_grad, network.input_weight))
+    slope = rate_slope(network, firing_rate(network, state))
+    return inputs_grad, direct.addcmul_(slope, through_rate)
+
+
+def adapt(
+    network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The rule joins a batch at every step, and programs cannot wait for each other.
+
+    So one program takes a few sequences in turn, and a larger batch is joined between launches.
+    """
+    members, batch, total, _ = inputs.shape
+    launch, state, lengths = Launcher(network), _copy(state), _every_length(inputs, lengths)
+    for first, steps in launch.pieces(total, members, turns=batch):
+        drive = _project(inputs.narrow(2, first, steps), network.input_weight.mT)
+        if batch <= MOST_IN_TURN:
+            launch(_kernels.adapt_steps, members, state, drive, lengths, batch, first, steps)
+        else:
+            _adapt_side_by_side(launch, state, drive, lengths, first)
+    weights = launch.layout.weights
+    return torch.empty_like(weights).scatter_(1, launch.origin, weights), state
+
+
+def _adapt_side_by_side(
+    launch: Launcher, state: Tensor, drive: Tensor, lengths: Tensor, first: int
+) -> None:
+    members, batch, steps, _ = drive.shape
+    rates = torch.empty_like(state)
+    for step, now in enumerate(drive.unbind(2), first):
+        views = now, steps, rates, 1
+        launch(_kernels.run_steps, members * batch, state, *views, lengths, batch, step, 1)
+        launch(_kernels.adapt_to_rates, members, rates, lengths, batch, step)
+
+
+def forecast(
+    network: Network, inputs: Tensor, state: Tensor, weight: Tensor, bias: Tensor, feedback: Tensor
+) -> Tensor:
+    members, batch, total, channels = inputs.shape
+    size, width = state.shape[2], len(feedback)
+    launch, state = Launcher(network, width), _copy(state)
+    outputs = state.new_empty(members, batch, total, width)
+
+    # The kernel handles the fed channels; the share of the supplied ones is known in advance.
+    fed_inputs = inputs.select(2, 0).index_select(2, feedback).contiguous()
+    fed_weight = network.input_weight.mT.index_select(1, feedback).contiguous()
+    on_rates, on_inputs = weight.double().split([size, channels], 2)
+    readout = torch.cat([on_rates, on_inputs.index_select(2, feedback)], 2).contiguous()
+    supplied = inputs.index_fill(3, feedback, 0)
+    following = supplied.roll(-1, 2)  # the last wraps around, and reaches no output
+    for first, steps in launch.pieces(total, members * batch):
+        drive = _project(following.narrow(2, first, steps), network.input_weight.mT)
+        offsets = _project(supplied.narrow(2, first, steps).double(), on_inputs.mT)
+        offsets += bias.reshape(members, 1, 1, width)
+        tensors = state, fed_inputs, drive, fed_weight, readout, offsets
+        view = outputs.narrow(2, first, steps), total
+        launch(_kernels.forecast_steps, members * batch, *tensors, *view, width, batch, steps)
+    return outputs
+
+
+def _project(sequences: Tensor, matrix: Tensor) -> Tensor:
+    """(M, B, T, K) times (M, K, J), giving a contiguous (M, B, T, J)."""
+    rows = sequences.flatten(1, 2)
+    if rows.dtype == torch.float32 and _allows_tf32():
+        # Its 10 bits would bury the faint traces of past inputs that a reservoir's memory is.
+        product = torch.bmm(rows.double(), matrix.double()).float()
+    else:
+        product = torch.bmm(rows, matrix)
+    return product.view(*sequences.shape[:3], -1)
+
+
+def _allows_tf32() -> bool:
+    settings = torch.backends.cuda.matmul
+    # Where the newer switch exists, reading the older one can raise.
+    if hasattr(settings, "fp32_precision"):
+        return settings.fp32_precision == "tf32"
+    return settings.allow_tf32
+
+
+def _copy(state: Tensor) -> Tensor:
+    return state.clone(memory_format=torch.contiguous_format)
+
+
+def _per_step(state: Tensor, steps: int, zeroed: bool) -> Tensor:
+    members, batch, size = state.shape
+    return (state.new_zeros if zeroed else state.new_empty)(members, batch, steps, size)
+
+
+def _every_length(sequences: Tensor, lengths: Tensor | None) -> Tensor:
+    _, batch, steps, _ = sequences.shape
+    if lengths is None:
+        return torch.full((batch,), steps, device=sequences.device)
+    return lengths.contiguous()

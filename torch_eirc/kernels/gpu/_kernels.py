@@ -1,0 +1,222 @@
+"""The time loops as Triton kernels. A program holds a whole reservoir's potentials in a block.
+
+They are free of races by construction. No program touches what another writes in the same launch,
+and a barrier stands between a program's load and store of one address, in either order.
+
+A launch covers `steps` steps from step `first` of the sequences. Tensors with a time axis arrive as
+views that begin there, and a `..._stride` is the length of the time axis behind such a view.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import triton
+import triton.language as tl
+
+from ._parts import fire, grow_inhibition, live_steps, multiply, neurons_of
+
+
+def _kernel(function: Callable[..., None]) -> Any:
+    """Compile once for each dtype and block, so that the code that was checked is what runs."""
+    names = inspect.signature(function).parameters
+    varying = [name for name in names if name.islower() and name != "layout"]
+    return triton.jit(function, do_not_specialize=varying)
+
+
+@_kernel
+def run_steps(
+    layout: tl.tuple,
+    size: tl.tensor,
+    links: tl.tensor,
+    state: tl.tensor,  # (M, B, N), advanced in place
+    drive: tl.tensor,  # (M, B, steps, N): the input weights times the inputs
+    drive_stride: tl.tensor,
+    rates: tl.tensor,  # (M, B, steps, N), left as it is past each length
+    rates_stride: tl.tensor,
+    lengths: tl.tensor,
+    batch: tl.tensor,
+    first: tl.tensor,
+    steps: tl.tensor,
+    BLOCK: tl.constexpr,
+    LEVELS: tl.constexpr,
+) -> None:
+    """One program for each sequence."""
+    sequence = tl.program_id(0).to(tl.int64)
+    member = sequence // batch
+    neuron, real, leak, threshold, steepness = neurons_of(layout, member, size, BLOCK)
+    state += sequence * size
+    drive += sequence * drive_stride * size
+    rates += sequence * rates_stride * size
+
+    potential = tl.load(state + neuron, real, 0)
+    rate = fire(potential, threshold, steepness)
+    for _ in range(live_steps(lengths + sequence % batch, first, steps)):
+        potential = leak * potential + tl.load(drive + neuron, real, 0)
+        potential += multiply(layout, member, links, rate, BLOCK, LEVELS)
+        rate = fire(potential, threshold, steepness)
+        tl.store(rates + neuron, rate, real)
+        drive += size
+        rates += size
+    tl.debug_barrier()
+    tl.store(state + neuron, potential, real)
+
+
+@_kernel
+def backward_steps(
+    layout: tl.tuple,  # of the transposed weights
+    size: tl.tensor,
+    links: tl.tensor,
+    direct_grad: tl.tensor,  # (M, B, N): what later steps ask of the potential, updated in place
+    rate_grad: tl.tensor,  # (M, B, N): and of the rate
+    rates: tl.tensor,  # (M, B, steps, N), as are the next two
+    rates_grad: tl.tensor,
+    drive_grad: tl.tensor,  # left as it is past each length
+    lengths: tl.tensor,
+    batch: tl.tensor,
+    first: tl.tensor,
+    steps: tl.tensor,
+    BLOCK: tl.constexpr,
+    LEVELS: tl.constexpr,
+) -> None:
+    """One program for each sequence, from its last step to its first."""
+    sequence = tl.program_id(0).to(tl.int64)
+    member = sequence // batch
+    neuron, real, leak, _threshold, steepness = neurons_of(layout, member, size, BLOCK)
+    direct_grad += sequence * size
+    rate_grad += sequence * size
+    live = live_steps(lengths + sequence % batch, first, steps)
+    row = (sequence * steps + live) * size
+
+    direct = tl.load(direct_grad + neuron, real, 0)
+    through_rate = tl.load(rate_grad + neuron, real, 0)
+    for _ in range(live):
+        row -= size
+        rate = tl.load(rates + row + neuron, real, 0)
+        wanted = through_rate + tl.load(rates_grad + row + neuron, real, 0)
+        grad = direct + steepness * rate * (1 - rate) * wanted
+        tl.store(drive_grad + row + neuron, grad, real)
+        direct = leak * grad
+        through_rate = multiply(layout, member, links, grad, BLOCK, LEVELS)
+    tl.debug_barrier()
+    tl.store(direct_grad + neuron, direct, real)
+    tl.store(rate_grad + neuron, through_rate, real)
+
+
+@_kernel
+def adapt_steps(
+    layout: tl.tuple,  # whose weights change in place
+    size: tl.tensor,
+    links: tl.tensor,
+    state: tl.tensor,  # (M, B, N), advanced in place
+    drive: tl.tensor,  # (M, B, steps, N)
+    lengths: tl.tensor,
+    batch: tl.tensor,
+    first: tl.tensor,
+    steps: tl.tensor,
+    BLOCK: tl.constexpr,
+    LEVELS: tl.constexpr,
+) -> None:
+    """One program for each reservoir, which takes its sequences in turn at every step."""
+    member = tl.program_id(0).to(tl.int64)
+    neuron, real, leak, threshold, steepness = neurons_of(layout, member, size, BLOCK)
+    for step in range(steps):
+        total = tl.full((BLOCK,), 0, leak.dtype)
+        alive = 0
+        for index in range(batch):
+            if step < live_steps(lengths + index, first, steps):
+                sequence = member * batch + index
+                potential = tl.load(state + sequence * size + neuron, real, 0)
+                rate = fire(potential, threshold, steepness)
+                driven = tl.load(drive + (sequence * steps + step) * size + neuron, real, 0)
+                potential = leak * potential + driven
+                potential += multiply(layout, member, links, rate, BLOCK, LEVELS)
+                tl.debug_barrier()
+                tl.store(state + sequence * size + neuron, potential, real)
+                total += fire(potential, threshold, steepness)
+                alive += 1
+        if alive > 0:
+            grow_inhibition(layout, member, size, links, neuron, total / alive, BLOCK, LEVELS)
+        tl.debug_barrier()
+
+
+@_kernel
+def adapt_to_rates(
+    layout: tl.tuple,  # whose weights change in place
+    size: tl.tensor,
+    links: tl.tensor,
+    rates: tl.tensor,  # (M, B, N) at step `first`
+    lengths: tl.tensor,
+    batch: tl.tensor,
+    first: tl.tensor,
+    BLOCK: tl.constexpr,
+    LEVELS: tl.constexpr,
+) -> None:
+    """One program for each reservoir, which applies the rule once."""
+    member = tl.program_id(0).to(tl.int64)
+    neuron, real, leak, _threshold, _steepness = neurons_of(layout, member, size, BLOCK)
+    total = tl.full((BLOCK,), 0, leak.dtype)
+    alive = 0
+    for index in range(batch):
+        if first < tl.load(lengths + index):
+            total += tl.load(rates + (member * batch + index) * size + neuron, real, 0)
+            alive += 1
+    if alive > 0:
+        grow_inhibition(layout, member, size, links, neuron, total / alive, BLOCK, LEVELS)
+
+
+@_kernel
+def forecast_steps(
+    layout: tl.tuple,
+    size: tl.tensor,
+    links: tl.tensor,
+    state: tl.tensor,  # (M, B, N), advanced in place
+    fed_inputs: tl.tensor,  # (M, B, O): the fed channels that the state has just consumed, likewise
+    drive: tl.tensor,  # (M, B, steps, N): from the supplied channels of the step after each output
+    fed_weight: tl.tensor,  # (M, O, N): the input weights of the fed channels
+    readout: tl.tensor,  # (M, O, N + O) float64: on the rates, then on the fed channels
+    offsets: tl.tensor,  # (M, B, steps, O) float64: the bias and the supplied channels' share
+    outputs: tl.tensor,  # (M, B, steps, O)
+    outputs_stride: tl.tensor,
+    width: tl.tensor,  # O
+    batch: tl.tensor,
+    steps: tl.tensor,
+    BLOCK: tl.constexpr,
+    LEVELS: tl.constexpr,
+) -> None:
+    """One program for each sequence. A step reads the outputs, then advances on them."""
+    sequence = tl.program_id(0).to(tl.int64)
+    member = sequence // batch
+    neuron, real, leak, threshold, steepness = neurons_of(layout, member, size, BLOCK)
+    channel = tl.arange(0, BLOCK)
+    is_fed = channel < width
+    state += sequence * size
+    fed_inputs += sequence * width
+    drive += sequence * steps * size
+    offsets += sequence * steps * width
+    outputs += sequence * outputs_stride * width
+
+    potential = tl.load(state + neuron, real, 0)
+    fed = tl.load(fed_inputs + channel, is_fed, 0)
+    for _ in range(steps):
+        rate = fire(potential, threshold, steepness)
+        potential = leak * potential + tl.load(drive + neuron, real, 0)
+        consumed = fed
+        for output in range(width):
+            row = member * width + output
+            weights = readout + row * (size + width)
+            terms = tl.load(weights + neuron, real, 0) * rate
+            terms += tl.load(weights + size + channel, is_fed, 0) * consumed
+            value = (tl.sum(terms, 0) + tl.load(offsets + output)).to(rate.dtype)
+            fed = tl.where(channel == output, value, fed)
+            potential += tl.load(fed_weight + row * size + neuron, real, 0) * value
+        tl.store(outputs + channel, fed, is_fed)
+        potential += multiply(layout, member, links, rate, BLOCK, LEVELS)
+        drive += size
+        offsets += width
+        outputs += width
+    tl.debug_barrier()
+    tl.store(state + neuron, potential, real)
+    tl.store(fed_inputs + channel, fed, is_fed)
