@@ -14,6 +14,7 @@ _COMMANDS = {
     "reproduce": ("._reproduce", "run the paper's studies, as data and plots"),
     "fit": ("._lightning", "tune and fit a reservoir from a YAML config"),
     "test": ("._lightning", "score a checkpoint"),
+    "check": ("._check", "verify and time the back ends on a device"),
 }
 _EXTRAS = {"pandas": "data", "matplotlib": "plot"}
 

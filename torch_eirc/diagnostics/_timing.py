@@ -1,0 +1,78 @@
+"""How long a layer's calls take on a device, and `nn.GRU`'s of the same size."""
+
+import statistics
+import time
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from ..kernels.gpu._choice import without_fallback
+from ..nn._layer import EIReservoirLayer
+from ..nn._links import network_of
+from ..nn._stretches import Runner
+
+GRU = "nn.GRU"
+CASES = [
+    ("run", 1),
+    ("run", 32),
+    ("run and backward", 32),
+    ("adapt", 1),
+    ("adapt", 32),
+    ("forecast", 1),
+]  # each with its batch size
+_REPEATS, _ENOUGH_SECONDS = 5, 1.0
+
+
+def seconds(
+    action: str, batch: int, contender: str, device: torch.device, size: int, steps: int
+) -> float | None:
+    """The median time of a warm call in float32, or None for what a GRU does not do.
+
+    `contender` is a back end's name, or `GRU`.
+    """
+    inputs = torch.rand(batch, steps, 1, dtype=torch.float32, device=device)
+    call = _call(action, _model(contender, size).to(device, torch.float32), inputs)
+    if call is None:
+        return None
+    times: list[float] = []
+    with without_fallback():
+        _timed(call, device)  # compiles
+        while len(times) < _REPEATS and sum(times) < _ENOUGH_SECONDS:
+            times.append(_timed(call, device))
+    return statistics.median(times)
+
+
+def _model(contender: str, size: int) -> nn.Module:
+    if contender == GRU:
+        return nn.GRU(1, size, batch_first=True).requires_grad_(False)  # as a reservoir's weights
+    return EIReservoirLayer(1, size, seed=0, backend=contender)
+
+
+def _call(action: str, model: nn.Module, inputs: Tensor) -> Callable[[], object] | None:
+    if action == "run":
+        return lambda: model(inputs)
+    if action == "run and backward":
+        inputs.requires_grad_()
+        return lambda: torch.autograd.grad(model(inputs)[0].sum(), inputs)
+    if not isinstance(model, EIReservoirLayer):
+        return None
+    if action == "adapt":
+        return lambda: model.adapt(inputs)
+    runner, size = Runner(model.backend, network_of(model)), model.hidden_size
+    state, bias = inputs.new_zeros(1, len(inputs), size), inputs.new_zeros(1, 1)
+    mean_rate = inputs.new_full((1, 1, size), 1 / size)
+    return lambda: runner.closed_loop(inputs.unsqueeze(0), state, mean_rate, bias, [0])
+
+
+def _timed(call: Callable[[], object], device: torch.device) -> float:
+    _finish(device)
+    start = time.perf_counter()
+    call()
+    _finish(device)
+    return time.perf_counter() - start
+
+
+def _finish(device: torch.device) -> None:
+    if device.type != "cpu":
+        torch.accelerator.synchronize(device)
