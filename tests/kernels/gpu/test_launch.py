@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -99,3 +100,14 @@ def test_the_host_reads_no_value(triton_device, monkeypatch):
     assert _fused.backward(network, rates, state, lengths, rates, last)[0].shape == inputs.shape
     assert _fused.adapt(network, inputs, state, lengths)[0].shape == network.link_weight.shape
     assert _fused.forecast(network, inputs, state, weight, bias, feedback).shape == (1, 9, 4, 1)
+
+
+@pytest.mark.parametrize("loop", ["run", "backward", "adapt", "forecast"])
+def test_a_longer_sequence_asks_no_more_of_the_host(triton_device, loop):
+    from torch_eirc.kernels.gpu import _fused
+
+    count = runpy.run_path(str(ROOT / "scripts" / "count_launches.py"))["count"]
+    operations, launches = count(_fused, loop, batch=4, steps=1000)
+    assert (operations, launches) == count(_fused, loop, batch=4, steps=10)
+    assert 10 < operations < 60
+    assert launches == 1

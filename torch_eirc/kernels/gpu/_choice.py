@@ -17,7 +17,7 @@ from ._trial import TOLERANCE, trial_error
 OLDEST_TRITON = (3, 4)  # before it tl.gather is missing, or reported to abort the compiler
 # One multiprocessor reads all the links at every step. Past this many, torch's products, which use
 # the whole GPU, should be the quicker.
-_MOST_LINKS_FOR_AUTO = 2**19
+_MOST_LINKS_FOR_AUTO = 2**18
 _REPORT = "Please report this with the output of `torch-eirc check`"
 
 _verdicts: dict[tuple[str, Variant, torch.device], str | None] = {}  # the fault found, if any
