@@ -16,7 +16,7 @@ from torch_eirc import ReservoirComputer
 from torch_eirc.cli import main
 from torch_eirc.forecasting._outputs import _as_text
 from torch_eirc.forecasting._series import read_column
-from torch_eirc.io._reader import ReadOptions
+from torch_eirc.io._options import ReadOptions
 from torch_eirc.plots import plot_forecast
 
 SMALL = ["--hidden-size", "40"]
@@ -181,6 +181,64 @@ def test_a_column_with_regular_gaps_gets_its_own_calendar(tmp_path):
     series = read_column(tmp_path / "f.csv", None, ReadOptions(), [])
     assert series.timeline.step == "1 business day"
     np.testing.assert_array_equal(series.values, NOISE[:30][days.day_of_week < 5])
+
+
+def test_a_stacked_file_names_its_series_and_the_advice_works(forecast):
+    days = pd.date_range("2024-01-01", periods=60)
+    levels = {"north": 10, "south": 500}
+    rows = [f"{m},{d:%F},{v + NOISE[i]:.2f}" for i, d in enumerate(days) for m, v in levels.items()]
+    Path("long.csv").write_text("\n".join(["market,day,price", *rows]))
+    status, _, err = forecast("long.csv", "--horizon", 3)
+    assert status == 1 and re.search("'market': 'north', 'south'.*--series=", err)
+    assert "--time" not in err
+    assert forecast("long.csv", "--horizon=3", "--series=south", "--out=o.csv", *SMALL)[0] == 0
+    table = read_out("o.csv")
+    assert list(table.index) == list(pd.date_range("2024-03-01", periods=3))
+    np.testing.assert_allclose(table["price"], 500, atol=5)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "chosen"),
+    [
+        ("QN_9", [3] * 40 + [1] * 20, "temp"),
+        ("Laatu", [3] * 40 + [1] * 20, "temp"),
+        ("qc_flag", [0, 1, 0, 2, 0] * 12, "temp"),
+        ("lat", NOISE[:60], "temp"),
+        ("air quality", np.round(50 + 20 * NOISE[:60]), "air quality"),
+        ("cars", [0, 1, 0, 2, 0] * 12, "cars"),
+    ],
+)
+def test_the_default_column_holds_measurements(tmp_path, name, values, chosen):
+    frame = pd.DataFrame({name: values, "temp": NOISE[60:120]}, pd.date_range("2024", periods=60))
+    frame.to_csv(tmp_path / "f.csv")
+    assert read_column(tmp_path / "f.csv", None, ReadOptions(), []).name == chosen
+
+
+@pytest.mark.parametrize(
+    ("base", "code", "kept"), [(0, -1, True), (0, -99, False), (300, -1, False)]
+)
+def test_a_guessed_marker_close_to_the_values_is_kept(tmp_path, base, code, kept):
+    values = np.tile([base, code, *(base + np.array([12, 35, 4, 61, 2]))], 5)
+    np.savetxt(tmp_path / "rain.txt", values, "%d")
+    notes = []
+    series = read_column(tmp_path / "rain.txt", None, ReadOptions(), notes)
+    np.testing.assert_array_equal(series.values, np.where(kept | (values != code), values, np.nan))
+    assert f"missing={code}" in notes[0]
+
+
+def test_a_missing_package_and_a_lack_of_memory_are_named(forecast, monkeypatch):
+    Path("a.parquet").write_bytes(b"PAR1")
+    monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
+    status, _, err = forecast("a.parquet", "--horizon", 3)
+    assert status == 1 and re.search(r"needs pyarrow.*\[parquet\]", err)
+
+    def exhausted(*arguments):
+        raise MemoryError
+
+    write_gas(Path("gas.csv"), 60)
+    monkeypatch.setattr("torch_eirc.cli._forecast.Forecaster.fit", exhausted)
+    status, _, err = forecast("gas.csv", "--horizon", 3)
+    assert status == 1 and "error: out of memory" in err
 
 
 def test_names_stay_text_in_a_spreadsheet():

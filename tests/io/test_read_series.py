@@ -10,27 +10,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_eirc import read_series
-from torch_eirc.io import _text
 
 NAN = np.nan
 DAYS = pd.date_range("2024-01-10", periods=30)
 VALUES = np.round(np.random.default_rng(0).uniform(-2000, 9000, (30, 2)), 2)
-
-
-@pytest.fixture
-def read(tmp_path):
-    """Read `content` from a file; the warnings end up in `read.said`."""
-
-    def read(content, *arguments, name="series.csv", **options):
-        path = tmp_path / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            frame = read_series(path, *arguments, **options)
-        read.said = "\n".join(str(warning.message) for warning in caught)
-        return frame
-
-    return read
 
 
 def table(separator=",", date="%Y-%m-%d", number=str, names=("date", "débit", "level")):
@@ -240,7 +223,7 @@ def test_the_message_names_the_option_that_settles_it(read, text, message, optio
         ("d,v\n2024-02-28,1\n2024-02-30,2\n", {}, "line 3.*not a valid date"),
         ("d,v\n2024-02-27,1\n,2\n2024-02-29,2\n", {}, "line 3"),
         ("a;v\n1;1,5\n2;2.5\n3;3,5\n", {}, "line 3.*decimal mark"),
-        ("v\n900\n1.5k\n800\n", {}, "line 3.*unit"),
+        ("v\n900\n1.5kg\n800\n", {}, "line 3.*unit"),
         (b"PK\x03\x04...", {}, "workbook"),
         (bytes(range(256)) * 4, {}, "not a text table"),
         ("<!DOCTYPE html>\n<p>404</p>", {}, "HTML"),
@@ -343,13 +326,6 @@ def test_npy(read):
     ]:
         with pytest.raises(ValueError, match=message):
             read(content, name="series.npy")
-
-
-def test_a_file_above_the_limit_is_refused(tmp_path):
-    with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(_text.SIZE_LIMIT + 1)
-    with pytest.raises(ValueError, match="size limit of 50 MB"):
-        read_series(tmp_path / "big.csv")
 
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)

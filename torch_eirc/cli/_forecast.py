@@ -13,11 +13,13 @@ import numpy as np
 from ..forecasting import _outputs as files
 from ..forecasting._forecaster import Forecast, Forecaster
 from ..forecasting._series import read_column
-from ..io._reader import ReadOptions
+from ..io._options import ReadOptions
 from ..io._timeline import format_stamps
 
 _LONGEST_HORIZON = 100_000
-_KEYWORD = re.compile(r"\b(columns|missing|time|date_format|decimal|separator|encoding|header)=")
+_KEYWORD = re.compile(
+    r"\b(columns|missing|time|date_format|decimal|separator|encoding|header|series|sheet)="
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -31,9 +33,10 @@ def _parser(command: str) -> argparse.ArgumentParser:
         description="Forecast one column of a file, with intervals and a backtest.",
     )
     add = parser.add_argument
-    add("file", type=Path, metavar="FILE", help="CSV, TSV, whitespace-separated text or .npy")
+    add("file", type=Path, metavar="FILE", help="text table, Excel, Parquet or .npy; may be packed")
     add("--horizon", type=int, required=True, metavar="H", help="steps to forecast")
     add("--column", metavar="NAME", help="default: the first that holds measurements")
+    add("--series", action="append", metavar="ID", help="which one, if the file holds several")
     add("--out", type=Path, metavar="CSV", help="write the forecast here instead of printing it")
     add("--plot", type=Path, metavar="PNG", help="draw it, as .png, .svg or .pdf")
     stored = parser.add_mutually_exclusive_group().add_argument
@@ -50,16 +53,17 @@ def _parser(command: str) -> argparse.ArgumentParser:
     add("--decimal", metavar="MARK", help=". or ,")
     add("--separator", metavar="CHARACTER", help="one character, tab or space")
     add("--encoding", metavar="NAME", help="such as shift_jis")
-    add("--header", type=_line, metavar="LINE", help="line of the names, from 1, or False")
+    add("--header", type=_lines, metavar="LINE", help="line of the names, or 1,2, or False")
+    add("--sheet", metavar="NAME", help="of a workbook, or a file in a zip; default: the largest")
     return parser
 
 
-def _line(text: str) -> int | bool:
+def _lines(text: str) -> list[int] | bool:
     if text.lower() == "false":
         return False
-    if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"expected a line number or False, got {text!r}")
-    return int(text)
+    if not all(line.isdecimal() and int(line) for line in text.split(",")):
+        raise argparse.ArgumentTypeError(f"expected a line number from 1, or False, got {text!r}")
+    return [int(line) for line in text.split(",")]
 
 
 def run(command: str, arguments: list[str]) -> None:
@@ -101,7 +105,7 @@ def _forecast(options: argparse.Namespace, notes: list[str]) -> Forecast:
     time: Any = False if options.time in (["False"], ["false"]) else options.time
     reading = ReadOptions(
         options.missing, time, options.date_format, options.decimal, options.separator,
-        options.encoding, options.header,
+        options.encoding, options.header, options.series, options.sheet,
     )  # fmt: skip
     loaded = Forecaster.load(options.load) if options.load else None
     usual = loaded.column if loaded else None

@@ -16,7 +16,13 @@ _COMMANDS = {
     "test": ("._lightning", "score a checkpoint"),
     "check": ("._check", "verify and time the back ends on a device"),
 }
-_EXTRAS = {"pandas": "data", "matplotlib": "plot"}
+_EXTRAS = {
+    "pandas": "data",
+    "matplotlib": "plot",
+    "openpyxl": "excel",
+    "xlrd": "excel",
+    "pyarrow": "parquet",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,7 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if extra is None:
             raise
         return _fail(command, f"needs {error.name}: install torch-eirc with its [{extra}] extra")
-    except (ValueError, OSError, MemoryError) as error:
+    except MemoryError as error:
+        return _fail(command, str(error) or "out of memory; use less data or fewer neurons")
+    except (ValueError, OSError) as error:
         return _fail(command, str(error))
     return 0
 

@@ -1,17 +1,23 @@
 """One column of a file, made ready to forecast."""
 
 import os
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..io import _gaps as gaps
+from ..io._cells import words_of
 from ..io._index import names_a_time
-from ..io._reader import ReadOptions, read_frame
+from ..io._options import ReadOptions
+from ..io._reader import read_frame
 from ..io._timeline import Timeline, format_stamps
 
 _LEAST_FILLED = 0.2
+_PLACE_NAME = re.compile(r"(\w+ )?(id|lat|lon|lng|latitude|longitude)")
+_CODE_NAME = re.compile(r"\b(qn|qc|qa|qf|q|quality|qualitaets?|flags?|code|status|ind)\b")
+_MOST_CODES = 12
 
 
 @dataclass(frozen=True)
@@ -34,14 +40,26 @@ def read_column(
     notes: list[str],
     preferred: str | None = None,
 ) -> Series:
-    """Read `column`, or else `preferred`, or else the first one that is not a clock."""
-    frame = read_frame(path, column, options, notes)
+    """Read `column`, or else `preferred`, or else the first one that holds measurements."""
+    return prepare(read_frame(path, column, options, notes), options, notes, preferred)
+
+
+def prepare(
+    frame: pd.DataFrame, options: ReadOptions, notes: list[str], preferred: str | None = None
+) -> Series:
+    """Choose the column of a frame that the reader gave, and put it on its calendar."""
     name = _choose(frame, preferred, notes)
     data = frame[name]
 
     # A forecast of a series with -200 in it is of no use, so here the suspicion is acted on.
     if options.missing is None:
         for code in gaps.likely_sentinels(data.to_numpy()):
+            if not gaps.is_plainly_a_marker(code, data.to_numpy()):
+                notes.append(
+                    f"kept {code:.10g} ({int((data == code).sum())} times), which is close to the "
+                    f"other values; if it marks missing data, pass missing={code:.10g}"
+                )
+                continue
             notes.append(
                 f"took {code:.10g} ({int((data == code).sum())} times) for missing data; "
                 f"missing={code:.10g} confirms that, and missing=none keeps it as a value"
@@ -97,11 +115,25 @@ def _choose(frame: pd.DataFrame, preferred: str | None, notes: list[str]) -> str
     if preferred in names:
         return str(preferred)
 
-    def is_measurement(name: str) -> bool:
-        steps = np.diff(frame[name].dropna().to_numpy())
-        return not (names_a_time(name) or np.allclose(steps, steps[:1], rtol=0.1, atol=0))
-
-    name = next(filter(is_measurement, names), names[-1])
-    others = gaps.listing([repr(other) for other in names if other != name], 30)
+    varying = [name for name in names if _varies(name, frame[name].dropna().to_numpy())]
+    measured = (name for name in varying if not _is_code(name, frame[name].dropna().to_numpy()))
+    name = next(measured, varying[0] if varying else names[-1])
+    others = gaps.listing([other for other in names if other != name], 30)
     notes.append(f"forecasting the column {name!r}; columns=NAME chooses among {others}")
     return name
+
+
+def _varies(name: str, values: np.ndarray) -> bool:
+    """Tell whether a column is more than a clock, a counter or a constant."""
+    steps = np.diff(values)
+    return not (names_a_time(name) or np.allclose(steps, steps[:1], rtol=0.1, atol=0))
+
+
+def _is_code(name: str, values: np.ndarray) -> bool:
+    """Recognise ids, places and quality codes: a few whole numbers that stay put for long."""
+    if _PLACE_NAME.fullmatch(words_of(name)):
+        return True
+    if (values != values.round()).any() or len(pd.unique(values)) > _MOST_CODES:
+        return False
+    changes = np.count_nonzero(np.diff(values))
+    return bool(_CODE_NAME.search(words_of(name)) or changes <= max(2, 0.005 * len(values)))

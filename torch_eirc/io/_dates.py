@@ -1,16 +1,18 @@
-"""From cells of text to dates and times of day."""
+"""From cells of text to dates and times of day.
+
+A pattern finds the fields in one cell of each shape, and NumPy reads them from all its cells.
+"""
 
 import re
-import unicodedata
-from collections.abc import Sequence
-from datetime import UTC, date, timedelta, timezone
+from contextlib import suppress
+from datetime import UTC, timedelta, timezone
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ._numbers import ASCII_FORMS
+from ._cells import BadCell, by_shape, decode, factorize, fold, require
 from ._timeline import Timeline
 
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
@@ -35,148 +37,227 @@ _MONTHS = {
     for length in (3, 4, len(name))
     if name[:length] != "jui"
 }
+# Scandinavian, Finnish, Polish, Russian, Turkish and Indonesian: short forms would clash.
+_WHOLE_NAMES = (
+    "tammikuu styczen январь января ocak",
+    "helmikuu luty февраль февраля subat",
+    "marts maaliskuu marzec март марта mart maret",
+    "huhtikuu kwiecien апрель апреля nisan",
+    "maj toukokuu маи мая mayıs",  # noqa: RUF001
+    "kesakuu czerwiec июнь июня haziran",
+    "heinakuu lipiec июль июля temmuz",
+    "augusti elokuu sierpien август августа agustos agustus",
+    "syyskuu wrzesien сентябрь сентября eylul",
+    "lokakuu pazdziernik октябрь октября ekim",
+    "marraskuu listopad ноябрь ноября kasım",  # noqa: RUF001
+    "desember des joulukuu grudzien декабрь декабря aralık",  # noqa: RUF001
+)
+_MONTHS |= {name: month for month, names in enumerate(_WHOLE_NAMES, 1) for name in names.split()}
 _FILLER = re.compile(
     r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?|of|de|at)\b\.?"
     r"|(?<=\d)(?:st|nd|rd|th|er)\b"
 )
-_CLOCK = re.compile(
-    r"(?:^|(?<=\d)[t_]|[ ,]+)(?P<hour>\d\d?)"
-    r"(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
-    r" ?(?:(?P<half>[ap])\.?m\.?)? ?(?P<zone>z|utc|gmt|[a-z]{1,3}t)?"
-    r" ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?$"
+_ZONE = (
+    r" ?(?P<zone>z|utc|gmt|[a-z]{1,3}t)? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
 )
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
+_CLOCK = (
+    r"(?P<hour>\d\d?)"
+    r"(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,](?P<fraction>\d{1,9})\d*)?)?"
+    rf"|(?= ?[ap]\.?m)) ?(?:(?P<half>[ap])\.?m\.?)?{_ZONE}"
+)
+_YEAR, _MONTH, _DAY = r"(?P<year>\d{4})", r"(?P<month>\d\d?)", r"(?P<day>\d\d?)"
+_ANY_YEAR, _NAME, _GAP = r"(?P<year>\d\d|\d{4})", r"(?P<name>[^\W\d_]{3,})", r"[ ,./'-]"
+_DATES = [
+    re.compile(rf"{date}(?:(?:(?<=\d)[t_]|[ ,]+){_CLOCK})?")
+    for date in (
+        rf"{_YEAR} ?[-/.年년] ?{_MONTH} ?[-/.月월] ?{_DAY}[.日일]?",
+        rf"{_YEAR}(?:[-/年년]|[- ]?m) ?{_MONTH}[月월]?",
+        rf"{_MONTH}[-/]{_YEAR}",
+        rf"{_YEAR}[-/ ]?q(?P<quarter>\d)",
+        rf"q(?P<quarter>\d)[-/ ]?{_YEAR}",
+        rf"{_YEAR}[- ]?w(?P<week>\d\d)",
+        rf"{_DAY}(?P<mark>[-/.]) ?{_MONTH}(?P=mark) ?{_ANY_YEAR}\.?",  # in any order
+        rf"{_YEAR}{_GAP}*{_NAME}(?:{_GAP}*{_DAY})?\.?",
+        rf"{_DAY}{_GAP}*{_NAME}{_GAP}*{_ANY_YEAR}\.?",
+        rf"{_NAME}{_GAP}*(?:{_DAY}{_GAP}+)?{_ANY_YEAR}\.?",
+        rf"(?P<year>\d\d){_GAP}*{_NAME}\.?",
+    )
+] + [
+    re.compile(
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)(?:[t _:]|(?=\d\d:))"
+        rf"(?P<hour>\d\d):?(?P<minute>\d\d):?(?P<second>\d\d)?{_ZONE}"
+    )
+]
+_CLOCKS = [re.compile(_CLOCK), re.compile(r"(?P<hour>\d\d) - (?P<end>\d\d)")]
+_UNTIL = re.compile(r" ?(?:[-/~\u2014]|\bto\b|\bbis\b) ?")
 _ORDERS = {"dmy": "%d{0}%m{0}%{1}", "mdy": "%m{0}%d{0}%{1}", "ymd": "%{1}{0}%m{0}%d"}
+_NO_OFFSET = np.iinfo(np.int16).min
+# A date before the order of its fields is known. `mark` is 0 where the spelling tells the order.
+_FIELDS = np.dtype(
+    {
+        "names": ["year", "month", "day", "week", "mark", "short", "year_may_lead"],
+        "formats": ["i2", "i1", "i1", "i1", "u1", "?", "?"],
+    }
+)
 
 
-class Clock(NamedTuple):
-    seconds: float
-    offset: int | None  # seconds east of UTC
-
-
-class _Date(NamedTuple):
-    """A date before the order of its fields is known: (year, month, day) under each order."""
-
-    readings: dict[str, tuple[int, int, int]]
-    short_year: bool = False
-
-
-class BadCell(ValueError):
-    """A problem with the cell in `row`, to which the caller adds the line and the column."""
-
-    def __init__(self, row: int, problem: str) -> None:
-        super().__init__(problem)
-        self.row = row
-
-
-def fold(text: str) -> str:
-    """Lower the case and drop accents."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFD", text.translate(ASCII_FORMS))
-        text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", text))
-    return text.lower()
+class Clocks(NamedTuple):
+    times: np.ndarray  # since midnight
+    offsets: np.ndarray  # minutes east of UTC
 
 
 def month_number(cell: str) -> int | None:
     return _MONTHS.get(fold(cell).rstrip("."))
 
 
+def season_start(cell: str) -> int | None:
+    """Return the first year of a span such as 2019/20 or 2019-2020."""
+    match = re.fullmatch(r"([12]\d{3}) ?[-/] ?(?:[12]\d)?(\d\d)", fold(cell))
+    return int(match[1]) if match and (int(match[1]) + 1) % 100 == int(match[2]) else None
+
+
 def is_date(cell: str) -> bool:
-    """Tell whether a cell is spelled like a date, be it a valid one or not."""
-    return len(cell) < 60 and _take_apart(cell)[0] is not None
+    """Tell whether a cell is spelled like a date or a span of dates, be it a valid one or not."""
+    return len(cell) < 80 and _match(re.sub(r"\d", "1", cell), True) is not None
+
+
+def is_clock(cell: str) -> bool:
+    """Tell whether a cell holds just a valid time of day, or a span of them."""
+    if (match := _match(cell, False)) is None:
+        return False
+    part = match.groupdict()
+    hour, minute, second = (int(part.get(name) or 0) for name in ("hour", "minute", "second"))
+    if "end" in part and int(part["end"]) % 24 != (hour + 1) % 24:
+        return False
+    return hour <= (12 if part.get("half") else 24) and minute < 60 and second <= 60
 
 
 @lru_cache(maxsize=4096)
-def parse_clock(cell: str) -> Clock | None:
-    """Read a time of day that stands alone in its cell."""
-    match = _CLOCK.match(fold(cell))
-    return _clock(match) if match else None
+def _match(cell: str, dated: bool) -> re.Match[str] | None:
+    """Find the fields of a stamp, or those of an interval's start."""
 
+    def stamp(text: str, patterns: list[re.Pattern[str]]) -> re.Match[str] | None:
+        matches = filter(None, (pattern.fullmatch(text) for pattern in patterns))
+        return next((m for m in matches if m.groupdict().get("name", "may") in _MONTHS), None)
 
-def _clock(match: re.Match[str]) -> Clock | None:
-    hour, minute = int(match["hour"]), int(match["minute"] or 0)
-    second = float((match["second"] or "0").replace(",", "."))
-    if hour > (12 if match["half"] else 24) or minute > 59 or second >= 61:
-        return None
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"] == "p")
-    offset = 0 if match["zone"] in ("z", "utc", "gmt") else None
-    if match["sign"]:
-        offset = int(match["sign"] + "1") * (
-            3600 * int(match["hours"]) + 60 * int(match["minutes"] or 0)
-        )
-    return Clock(3600 * hour + 60 * minute + second, offset)
-
-
-def _take_apart(cell: str) -> tuple[_Date | None, Clock | None]:
-    head, _, tail = cell.partition(" ")
-    if ":" in tail and (day := _date(head)) and (clock := parse_clock(tail)):
-        return day, clock  # the usual form, whose halves recur and so come from the caches
-    text = _FILLER.sub(" ", fold(cell)).strip(" ,")
-    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)[t _](\d\d):?(\d\d):?(\d\d)?(z?)", text):
-        text = "{}-{}-{} {}:{}:{}{}".format(*compact.groups("00"))
-    match = _CLOCK.search(text, 1)
-    if match and (day := _date(text[: match.start()].strip(" ,"))):
-        clock = _clock(match)
-        return (day, clock) if clock else (None, None)
-    return _date(text), None
-
-
-@lru_cache(maxsize=256)
-def _date(text: str) -> _Date | None:
-    def fixed(year: str | int, month: str | int, day: str | int = 1) -> _Date:
-        return _Date(dict.fromkeys(_ORDERS, (int(year), int(month), int(day))))
-
-    if match := re.fullmatch(r"(\d{4}) ?[-/.年년] ?(\d\d?) ?[-/.月월] ?(\d\d?)[.日일]?", text):
-        return fixed(*match.groups())
-    if match := re.fullmatch(r"(\d{4})(?:[-/年년]|[- ]?m) ?(\d\d?)[月월]?", text):
-        return fixed(*match.groups())
-    if match := re.fullmatch(r"(\d\d?)[-/](\d{4})", text):
-        return fixed(match[2], match[1])
-    if match := re.fullmatch(r"(\d{4})[-/ ]?q([1-4])|q([1-4])[-/ ]?(\d{4})", text):
-        return fixed(match[1] or match[4], 3 * int(match[2] or match[3]) - 2)
-    if match := re.fullmatch(r"([12]\d{3})[- ]?w(0[1-9]|[1-4]\d|5[0-3])", text):
-        monday = date.fromisocalendar(int(match[1]), 1, 1) + timedelta(weeks=int(match[2]) - 1)
-        return fixed(monday.year, monday.month, monday.day)
-    if match := re.fullmatch(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d\d|\d{4})\.?", text):
-        a, b, c = map(int, match.group(1, 3, 4))
-        readings = {"dmy": (c, b, a)}
-        if match[2] != "." or b > 12:  # with points, the day comes first wherever it can
-            readings["mdy"] = (c, a, b)
-        if len(match[4]) == len(match[1]) == 2:
-            readings["ymd"] = (a, b, c)
-        return _Date(readings, len(match[4]) == 2)
-
-    words = re.findall(r"[a-z]+", text)
-    numbers = re.findall(r"\d+", text)
-    if len(words) != 1 or words[0] not in _MONTHS or re.search(r"[^\w ,./'-]", text):
-        return None
-    month = _MONTHS[words[0]]
-    match [len(number) for number in numbers]:
-        case [4]:
-            return fixed(numbers[0], month)
-        case [4, 1 | 2]:
-            return fixed(numbers[0], month, numbers[1])
-        case [1 | 2, 4]:
-            return fixed(numbers[1], month, numbers[0])
-        case [1 | 2, 2]:
-            return fixed(numbers[1], month, numbers[0])._replace(short_year=True)
-        case [2]:
-            return fixed(numbers[0], month)._replace(short_year=True)
+    text = re.sub(r" \([a-z/]+\)", "", _FILLER.sub(" ", fold(cell))).strip(" ,")
+    patterns = _DATES if dated else _CLOCKS
+    if whole := stamp(text, patterns):
+        return whole
+    for until in _UNTIL.finditer(text):
+        start, end = stamp(text[: until.start()], patterns), text[until.end() :]
+        if start and (stamp(end, patterns) or (start["hour"] and stamp(end, _CLOCKS))):
+            return start
     return None
 
 
-def assemble(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
+def _field(match: re.Match[str], digits: np.ndarray, name: str, default: int = 0) -> np.ndarray:
+    """Read the group `name` from every row of `digits`."""
+    if not match.groupdict().get(name):
+        return np.array(default, np.int64)
+    start = sum(map(str.isdecimal, match.string[: match.start(name)]))
+    value = digits[:, start].astype(np.int64)
+    for place in range(start + 1, start + len(match[name])):
+        value *= 10
+        value += digits[:, place]
+    return value
+
+
+def _date_fields(match: re.Match[str], digits: np.ndarray) -> np.ndarray:
+    part, days = match.groupdict(""), np.zeros(len(digits), _FIELDS)
+    days["year"] = _field(match, digits, "year")
+    days["month"] = _field(match, digits, "month", _MONTHS.get(part.get("name", ""), 1))
+    days["day"] = _field(match, digits, "day", 1)
+    days["week"] = _field(match, digits, "week", -1)
+    if "quarter" in part:
+        days["month"] = 3 * _field(match, digits, "quarter") - 2
+    days["short"] = len(part["year"]) == 2
+    if "mark" in part:
+        days["mark"] = ord(part["mark"])
+        days["year_may_lead"] = len(part["year"]) == len(part["day"]) == 2
+    return days
+
+
+def _clock_fields(match: re.Match[str], digits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return microseconds since midnight, or -1 where the time is impossible, and the offsets."""
+    part = match.groupdict("")
+    hour, minute, second = (_field(match, digits, name) for name in ("hour", "minute", "second"))
+    valid = (hour <= (12 if part.get("half") else 24)) & (minute < 60) & (second <= 60)
+    if part.get("half"):
+        hour = hour % 12 + 12 * (part["half"] == "p")
+    time = (3600 * hour + 60 * minute + second) * 10**6
+    if fraction := part.get("fraction"):
+        time += np.round(_field(match, digits, "fraction") * 10.0 ** (6 - len(fraction))).astype(
+            int
+        )
+    offset = np.array(0 if part.get("zone") in ("z", "utc", "gmt") else _NO_OFFSET)
+    if part.get("sign"):
+        offset = 60 * _field(match, digits, "hours") + _field(match, digits, "minutes")
+        offset *= -1 if part["sign"] == "-" else 1
+    return np.where(valid, time, -1), offset
+
+
+def _take_apart(cells: np.ndarray, dated: bool) -> tuple[np.ndarray, Clocks]:
+    days = np.zeros(len(cells) * dated, _FIELDS)
+    times, offsets = np.empty(len(cells), np.int64), np.empty(len(cells), np.int16)
+    for rows, cell, digits in by_shape(cells):
+        match = _match(re.sub(r"\d", "1", cell), dated)
+        if match is None and dated:
+            advice = "correct it, or describe it with date_format=FORMAT"
+            if rows[0] == 0:
+                advice += "; time=False numbers the rows instead"
+            raise BadCell(rows[0], f"is not a known kind of date; {advice}")
+        if match is None:
+            raise BadCell(rows[0], "has no valid time of day; correct it")
+        if dated:
+            days.view(np.int64)[rows] = _date_fields(match, digits).view(np.int64)
+        times[rows], offsets[rows] = _clock_fields(match, digits)
+    require(times >= 0, "has no valid time of day; correct it")
+    if _NO_OFFSET < offsets.min() < offsets.max() <= 0:
+        # In 00:00-01:00, 01:00-02:00, what looks like an offset is the end of an interval.
+        lengths = (-offsets - times // (60 * 10**6)) % 1440
+        if np.mean(lengths == lengths[0]) > 0.9:
+            offsets[:] = _NO_OFFSET
+    return days, Clocks(times.view("timedelta64[us]"), offsets)
+
+
+def parse_clocks(cells: np.ndarray) -> Clocks:
+    return _take_apart(cells, False)[1]
+
+
+def assemble(year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int) -> np.ndarray:
     """Return dates as datetime64, refusing the first that is not in the calendar."""
-    fields = np.stack(np.broadcast_arrays(year, month, day))
-    valid = (fields >= 1) & (fields <= np.array([[9999], [12], [31]])) & (fields == fields.round())
-    year, month, day = np.where(valid, fields, 1).astype(np.int64)
-    months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
-    valid = valid.all(0) & (days.astype("datetime64[M]") == months)
-    if not valid.all():
-        raise BadCell(int(valid.argmin()), "is not a valid date; correct it")
-    return days.astype("datetime64[us]")
+    valid = np.ones(len(year), bool)
+    for field, highest in ((year, 9999), (month, 12), (day, 31)):
+        valid &= (field >= 1) & (field <= highest) & (field == np.round(field))
+    year, month, day = (np.where(valid, field, 1).astype(np.int32) for field in (year, month, day))
+    months = (year - 1970) * 12 + month - 1
+    # Converting months is slow, so each is converted once.
+    starts = np.arange(months.min(), months.max() + 2).astype("datetime64[M]").astype("M8[D]")
+    months -= months.min()
+    require(valid & (day <= np.diff(starts).astype(int)[months]), "is not a valid date; correct it")
+    return (starts[months] + (day - 1)).astype("datetime64[us]")
+
+
+def week_starts(year: np.ndarray, week: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Return each week's first day, in the calendar whose years have the weeks that occur."""
+    require((week >= 1) & (week <= 53), "is not a valid date; correct it")
+    into_year = duration((week - 1) * 7.0 * 86_400)
+
+    def first_week(year: np.ndarray, weekday: str) -> np.ndarray:
+        fourth = assemble(year, 1, 4).astype("datetime64[D]")
+        return np.busday_offset(fourth, 0, roll="backward", weekmask=weekday)
+
+    starts = {day: first_week(year, day) + into_year for day in ("Mon", "Sun")}
+    possible = [day for day in starts if (starts[day] < first_week(year + 1, day)).all()]
+    if not possible:
+        notes.append("the years have more weeks than in a calendar; counted them from 1 January")
+        return assemble(year, 1, 1) + into_year
+    # A calendar with a week 53 that the file lacks leaves a gap, and so spans longer.
+    weekday = min(possible, key=lambda day: np.ptp(starts[day]))
+    if weekday == "Sun":
+        notes.append("the weeks do not fit ISO 8601; read them as US weeks, which start on Sunday")
+    return starts[weekday]
 
 
 def duration(seconds: np.ndarray) -> np.ndarray:
@@ -184,72 +265,93 @@ def duration(seconds: np.ndarray) -> np.ndarray:
 
 
 def parse_dates(
-    cells: Sequence[str], date_format: str | None, notes: list[str], times: Sequence[str] = ()
+    cells: np.ndarray, date_format: str | None, notes: list[str], times: np.ndarray | None = None
 ) -> pd.Index:
-    """Read a column of dates, with or without times, in one consistent spelling.
+    """Read a column of dates, with or without times, in one consistent order of day and month.
 
-    `times`, a column of times of day, only helps to tell the order of day and month.
+    `times`, from a column of times of day, only help to tell that order.
     """
     if date_format is not None:
-        return _parse_with_format(cells, date_format)
-    if all(map(_ISO.fullmatch, cells)):
-        stamps = pd.to_datetime(list(cells), format="ISO8601", errors="coerce")
-        if not stamps.hasnans:
-            return stamps.as_unit("us")
+        return _parse_with_format(cells, date_format, notes)
+    return _parse_in_orders(cells, list(_ORDERS), notes, times)
 
-    days, clocks = [], []
-    for row, cell in enumerate(cells):
-        day, clock = _take_apart(cell)
-        if day is None:
-            raise BadCell(
-                row,
-                "is not a known kind of date; correct it, describe it with date_format=FORMAT, "
-                "or pass time=False",
-            )
-        days.append(day)
-        clocks.append(clock or Clock(0, None))
 
+def _parse_in_orders(
+    cells: np.ndarray, orders: list[str], notes: list[str], times: np.ndarray | None = None
+) -> pd.Index:
+    days, clocks = _take_apart(cells, True)
+    codes, first = factorize(days.view("S8"))
+    if days["short"].all() and _spans_a_century(days["year"]):
+        codes = first = np.arange(len(days))  # the same spelling is not the same day
+    days = days[first]
     candidates, failures = {}, []
-    for order in _ORDERS:
+    for order in orders if days["mark"].any() else ["dmy"]:
         try:
-            candidates[order] = _read_in_order(days, order)
+            candidates[order] = _read_in_order(days, order, notes)
         except BadCell as failure:
             failures.append(failure)
     if not candidates:
-        raise max(failures, key=lambda failure: failure.row)
-    hints = [parse_clock(time) or Clock(0, None) for time in times] or clocks
-    dates = _choose_order(candidates, cells, days, time_of_day(hints))
-    if any(day.short_year for day in days):
-        first, last = np.datetime_as_string(np.sort(dates)[[0, -1]], "Y")
-        notes.append(f"two-digit years were read as {first} to {last}")
-    return with_clocks(pd.DatetimeIndex(dates), clocks)
-
-
-def _parse_with_format(cells: Sequence[str], date_format: str) -> pd.Index:
+        latest = max(failures, key=lambda failure: failure.row)
+        raise BadCell(first[latest.row], str(latest))
+    if "dmy" in candidates and (days["mark"] == ord(".")).any():
+        candidates.pop("mdy", None)  # with points, the day comes first wherever it can
     try:
-        stamps = pd.to_datetime(
-            list(cells), format=date_format, errors="coerce", utc="%z" in date_format
+        dates = _choose_order(candidates, days, codes, clocks.times if times is None else times)
+    except BadCell as doubt:
+        day, cell = days[doubt.row], decode(cells[first[doubt.row]])
+        spelled = (
+            _ORDERS[key].format(chr(day["mark"]), "Yy"[int(day["short"])]) for key in candidates
         )
+        formats = [f'date_format="{date}{_clock_format(cell)}"' for date in spelled]
+        raise BadCell(first[doubt.row], f"{doubt}; pass {' or '.join(formats)}") from None
+    if days["short"].any():
+        earliest, last = np.datetime_as_string(np.sort(dates)[[0, -1]], "Y")
+        notes.append(f"two-digit years were read as {earliest} to {last}")
+    return with_clocks(pd.DatetimeIndex(dates[codes], copy=False), clocks)
+
+
+def _spans_a_century(short_years: np.ndarray) -> bool:
+    years = np.unwrap(short_years.astype(np.int64), period=100)
+    return bool(np.ptp(years) >= 100 and np.abs(np.diff(years)).max() <= 10)
+
+
+def _parse_with_format(cells: np.ndarray, date_format: str, notes: list[str]) -> pd.Index:
+    codes, first = factorize(cells)
+    texts = [decode(cell) for cell in cells[first]]
+    try:
+        stamps = pd.to_datetime(texts, format=date_format, errors="coerce", utc="%z" in date_format)
     except (ValueError, re.error) as error:
         raise ValueError(f"date_format={date_format!r} is not a valid format: {error}") from None
-    if stamps.hasnans:
-        raise BadCell(int(stamps.isna().argmax()), f"does not match date_format={date_format!r}")
-    return stamps.as_unit("us")
+    if not stamps.hasnans:
+        return stamps.as_unit("us")[codes]
+    # A format cannot describe an interval or a zone's name, but it still tells the order.
+    order = "".join(re.findall(r"%([dmy])", date_format.replace("%Y", "%y")))
+    match = _match(texts[0], True)
+    if stamps.isna().all() and order in _ORDERS and match and "mark" in match.groupdict():
+        with suppress(BadCell):
+            return _parse_in_orders(cells, [order], notes)
+    raise BadCell(first[stamps.isna().argmax()], f"does not match date_format={date_format!r}")
 
 
-def _read_in_order(days: list[_Date], order: str) -> np.ndarray:
-    year, month, day = np.array([each.readings.get(order, (0, 0, 0)) for each in days]).T
-    short = np.array([each.short_year for each in days])
+def _read_in_order(days: np.ndarray, order: str, notes: list[str]) -> np.ndarray:
+    year, month, day = (days[name].astype(np.int64) for name in ("year", "month", "day"))
+    loose, short, weekly = days["mark"] > 0, days["short"], days["week"] >= 0
+    if order == "mdy":
+        month, day = np.where(loose, day, month), np.where(loose, month, day)
+    if order == "ymd":
+        year, day = np.where(loose, day, year), np.where(loose, year * days["year_may_lead"], day)
     if short.any():
         # Neighbouring rows are close in time, which carries a series across 1999 to 2000.
         years = np.unwrap(year[short], period=100)
         latest = years.max() % 100
         year[short] = years - years.max() + latest + (2000 if latest < 50 else 1900)
+    if weekly.any():
+        return week_starts(year, days["week"], notes)
     return assemble(year, month, day)
 
 
 def _choose_order(
-    candidates: dict[str, np.ndarray], cells: Sequence[str], days: list[_Date], times: np.ndarray
+    candidates: dict[str, np.ndarray], days: np.ndarray, codes: np.ndarray, times: np.ndarray
 ) -> np.ndarray:
     """Keep the one order of day, month and year that makes a plausible series, or refuse."""
 
@@ -260,10 +362,10 @@ def _choose_order(
         """Days mistaken for two-digit years fall on one odd date, year after year."""
         index = pd.DatetimeIndex(dates)
         same_day = index.day.nunique() == 1 and index.month.nunique() <= 2 < index.year.nunique()
-        return not (days[0].short_year and same_day) or index.is_year_start.all()
+        return not (days["short"][0] and same_day) or index.is_year_start.all()
 
     def evenly_spaced(dates: np.ndarray) -> bool:
-        timeline = Timeline(pd.DatetimeIndex(np.unique(dates + times)))
+        timeline = Timeline(pd.DatetimeIndex(np.unique(dates[codes] + times)))
         return timeline.regular and timeline.absent <= 0.1 * len(timeline.positions)
 
     for plausible in (sorted_either_way, not_anniversaries, evenly_spaced):
@@ -271,17 +373,13 @@ def _choose_order(
         if all((first == other).all() for other in others):
             return first
         kept = {order: dates for order, dates in candidates.items() if plausible(dates)}
-        candidates = kept or candidates
+        for order in set(candidates) - set(kept or candidates):
+            del candidates[order]
     first, *others = candidates.values()
     differs = np.any([first != other for other in others], axis=0)
     if not differs.any():
         return first
-    row = int(differs.argmax())
-    mark = next(character for character in cells[row] if character in "-/.")
-    year = "y" if days[row].short_year else "Y"
-    clock = _clock_format(cells[row])
-    formats = [f'date_format="{_ORDERS[key].format(mark, year)}{clock}"' for key in candidates]
-    raise BadCell(row, f"is ambiguous in its order of day and month; pass {' or '.join(formats)}")
+    raise BadCell(differs.argmax(), "is ambiguous in its order of day and month")
 
 
 def _clock_format(cell: str) -> str:
@@ -294,23 +392,15 @@ def _clock_format(cell: str) -> str:
     return gap + mark.join(codes) + (half and half[:-2] + "%p")
 
 
-def time_of_day(clocks: Sequence[Clock]) -> np.ndarray:
-    return duration(np.array([clock.seconds for clock in clocks], dtype=np.float64))
-
-
-def with_clocks(days: pd.Index, clocks: Sequence[Clock]) -> pd.Index:
+def with_clocks(days: pd.Index, clocks: Clocks) -> pd.Index:
     """Add times of day. A constant UTC offset is kept; one that changes is converted to UTC."""
-    local = days + time_of_day(clocks)
-    offsets = [clock.offset for clock in clocks]
-    known = [offset for offset in offsets if offset is not None]
-    if not known or local.tz is not None:
+    local, offsets = days + clocks.times, clocks.offsets
+    if offsets.max() == _NO_OFFSET or local.tz is not None:
         return local
-    if len(known) < len(offsets):
-        raise BadCell(offsets.index(None), "has no time zone, unlike other rows; correct it")
-    if max(map(abs, known)) >= 86_400:
-        raise BadCell(int(np.abs(known).argmax()), "has an impossible UTC offset; correct it")
-    if len(set(known)) == 1:
-        return local.tz_localize(timezone(timedelta(seconds=known[0])))
-    if len({clock.seconds for clock in clocks}) == 1:
+    require(offsets != _NO_OFFSET, "has no time zone, unlike other rows; correct it")
+    require(np.abs(offsets) < 1440, "has an impossible UTC offset; correct it")
+    if offsets.min() == offsets.max():
+        return local.tz_localize(timezone(timedelta(minutes=int(offsets[0]))))
+    if (clocks.times == clocks.times[0]).all():
         return local  # daily data: UTC would move half of the year to another hour or day
-    return (local - duration(np.array(known, dtype=np.float64))).tz_localize(UTC)
+    return (local - offsets.astype("timedelta64[m]")).tz_localize(UTC)

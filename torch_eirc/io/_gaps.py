@@ -1,6 +1,8 @@
 """What a series lacks: missing values, absent time stamps and likely sentinels."""
 
 import re
+from collections.abc import Collection
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -17,6 +19,9 @@ def likely_sentinels(values: np.ndarray) -> list[float]:
     One is suspect when it lies at an end of the range and well apart from the rest, and either
     is a customary code or recurs.
     """
+    ends = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not any(_could_be_code(end, int(np.count_nonzero(values == end))) for end in ends):
+        return []  # which saves sorting most columns
     levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     found = []
     for end, step in ((0, 1), (-1, -1)):
@@ -32,6 +37,10 @@ def likely_sentinels(values: np.ndarray) -> list[float]:
     return found
 
 
+def _could_be_code(value: float, count: int) -> bool:
+    return count >= 3 or abs(value) >= 1e20 or bool(_CUSTOMARY.fullmatch(f"{value:.7g}"))
+
+
 def _stands_apart(value: float, count: int, rest: np.ndarray) -> bool:
     distance, spread = abs(value - rest[0]), abs(rest[-1] - rest[0])
     only_negative = value < 0 <= rest.min()
@@ -44,11 +53,19 @@ def _stands_apart(value: float, count: int, rest: np.ndarray) -> bool:
     return bool(distance > 3 * spread or (only_negative and value == -1))
 
 
+def is_plainly_a_marker(code: float, values: np.ndarray) -> bool:
+    """Tell whether a likely sentinel can be nothing else. Rainfall has -1 for "a trace"."""
+    if code not in (-1, -9):
+        return True
+    rest = values[values > code]
+    return bool(len(rest) and rest.min() - code > np.ptp(rest))
+
+
 def describe_sentinels(frame: pd.DataFrame) -> list[str]:
     columns: dict[float, list[str]] = {}
     for name in frame:
         for value in likely_sentinels(frame[name].to_numpy()):
-            columns.setdefault(value, []).append(repr(name))
+            columns.setdefault(value, []).append(name)
     return [
         f"{value:.10g} in {listing(names)} looks like a marker for missing data; "
         f"if it is, pass missing={value:.10g}"
@@ -61,7 +78,8 @@ def describe_missing(frame: pd.DataFrame) -> list[str]:
     if not counts.any():
         return []
     first = format_stamps(frame.index[frame.isna().any(axis=1)][:1])[0]
-    columns = listing([f"{count} in {name!r}" for name, count in counts.items() if count])
+    found = [f"{count} in {name!r}" for name, count in counts.items() if count]
+    columns = ", ".join(found[:12]) + f" and {len(found) - 12} more" * (len(found) > 12)
     return [f"missing values are kept as NaN: {columns}; the first gap is at {first}"]
 
 
@@ -90,6 +108,6 @@ def with_absent_rows(frame: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
     return pd.DataFrame(values, timeline.stamps(np.arange(steps)), frame.columns)
 
 
-def listing(items: list[str], most: int = 12) -> str:
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + rest
+def listing(names: Collection[str], most: int = 12) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(repr, islice(names, most))) + rest

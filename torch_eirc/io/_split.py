@@ -8,7 +8,8 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
-from ._dates import is_date, parse_clock
+from ._cells import sample_of
+from ._dates import is_clock, is_date
 from ._numbers import MARKERS, is_number
 
 WHITESPACE = " "
@@ -21,7 +22,7 @@ _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _WORD = re.compile(
     rf'"([^"]*)"|((?:(?:\d\d? {_MONTH}|{_MONTH} \d\d?,) \d{{4}}(?!\S))|\d[\d:]+ [AP]M\b|[^ \t]+)'
 )
-_LINES_IN_A_CELL = 20
+LINES_IN_A_CELL = 20
 
 
 class Row(NamedTuple):
@@ -41,7 +42,7 @@ def kind_of(cell: str) -> str:
         return "number"
     if is_date(cell):
         return "date"
-    if parse_clock(cell):
+    if is_clock(cell):
         return "clock"
     return "number" if is_number(cell) else "text"
 
@@ -53,7 +54,7 @@ def column_kinds(columns: Iterable[Sequence[str]]) -> list[str]:
         filled = [cell for cell in cells if kind_of(cell) != "missing"]
         votes = Counter(map(kind_of, filled))
         kinds.append(max(votes, key=votes.__getitem__, default="missing"))
-        if kinds[-1] == "date" and all(map(parse_clock, filled)):
+        if kinds[-1] == "date" and all(map(is_clock, filled)):
             dotted.append(position)
     # 18.00.00 reads as a date too, but beside another date it is the time of day.
     if dotted and kinds.count("date") > 1:
@@ -67,7 +68,7 @@ def split_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
     while position < len(lines):
         line, number = lines[position], position + 1
         position += 1
-        comment = _is_comment(line)
+        comment = is_comment(line)
         if _RULE.fullmatch(line) or _DECLARATION.fullmatch(line):
             continue
         if separator == WHITESPACE:
@@ -79,7 +80,7 @@ def split_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
             if '"' not in line or comment:
                 cells = line.replace('"', "").split(separator)
             else:
-                following = lines[position : position + _LINES_IN_A_CELL]
+                following = lines[position : position + LINES_IN_A_CELL]
                 cells, used = _split_quoted(line, following, separator)
                 position += used
         cells = [cell.strip() for cell in cells]
@@ -87,7 +88,11 @@ def split_rows(lines: Sequence[str], separator: str) -> Iterator[Row]:
             yield Row(number, cells, comment)
 
 
-def _is_comment(line: str) -> bool:
+def is_blank(line: str) -> bool:
+    return not line.strip(' \t,;"')
+
+
+def is_comment(line: str) -> bool:
     if not _COMMENT.match(line):
         return False
     return re.split(r"[\s,;|]", line.strip())[0].strip('"').casefold() not in MARKERS
@@ -106,17 +111,12 @@ def _split_quoted(line: str, following: Sequence[str], separator: str) -> tuple[
         return line.split(separator), 0  # a stray quote must not swallow the rows below
 
 
-def sample_of(items: Sequence, size: int = 100) -> list:
-    """Return evenly spread items, so that a long preamble cannot outvote the data."""
-    return list(items[:: len(items) // size + 1])
-
-
 def choose_separator(lines: Sequence[str], decimal: str | None) -> str:
     """Return the separator that leaves the most digits in cells that are numbers or dates."""
     for line in lines[:3]:
         if declared := _DECLARATION.fullmatch(line):
             return declared[1]
-    content = [line for line in lines if line.strip(' \t,;"') and not _is_comment(line)]
+    content = [line for line in lines if not is_blank(line) and not is_comment(line)]
     sample = [line[:2000] for line in sample_of(content, 60)]
 
     def score(separator: str) -> int:

@@ -1,14 +1,20 @@
-"""From a file's bytes to lines of text, or to an array."""
+"""From a file's bytes to blocks of whole lines, and to a sample of those lines."""
 
 import codecs
 import io
 import re
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO
 
-import numpy as np
+from ._cells import sample_of
+from ._source import check_size
+from ._split import LINES_IN_A_CELL, is_comment
 
-SIZE_LIMIT = 50_000_000
-NPY_MAGIC = b"\x93NUMPY"
+BLOCK_BYTES = 2**21
+HEAD_LINES = 1000
+TAIL_LINES = 200
+_HEAD_CHARACTERS = 2**20  # which cut the head short where lines are very long
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -17,89 +23,166 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_FOREIGN = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"PAR1": "a Parquet file",
-    b"\x89HDF": "an HDF5 file",
-    b"%PDF": "a PDF file",
-}
+_FOREIGN = {b"\x89HDF": "an HDF5 file", b"%PDF": "a PDF file"}
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
-def read_bytes(path: Path) -> bytes:
-    """Return the content of a file or pipe that is within the size limit."""
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a directory; name a file")
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist")
-    if path.stat().st_size <= SIZE_LIMIT:
-        with path.open("rb") as file:
-            content = file.read(SIZE_LIMIT + 1)  # a pipe reports no size
-        if len(content) <= SIZE_LIMIT:
-            return content
-    raise ValueError(
-        f"the file is above the size limit of {SIZE_LIMIT // 10**6} MB; cut it down, "
-        "or load it yourself and pass the array"
-    )
+@dataclass
+class Sample:
+    """A file's first `head` and last `tail` lines, with some from between.
+
+    Empty lines at the end count neither in the tail nor in the `total`.
+    """
+
+    lines: list[str]
+    head: int
+    tail: int
+    total: int
+
+    def line_in_tail(self, line: int) -> int | None:
+        """Return a line's number in the file, if the sample has every line after it."""
+        from_end = len(self.lines) - line
+        return self.total - from_end if from_end < self.tail else None
 
 
-def load_array(content: bytes) -> np.ndarray:
-    """Return the (steps, columns) float64 array in a `.npy` file, never unpickling."""
-    try:
-        array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-    except Exception as error:  # NumPy lets the errors of Python's own parser through
-        raise ValueError("the .npy file is damaged, truncated or not real numbers") from error
-    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
-        raise ValueError(
-            "expected real numbers of shape (steps,) or (steps, columns), "
-            f"got {array.dtype} of shape {array.shape}"
-        )
-    return array.reshape(len(array), -1).astype(np.float64)
+class Text:
+    """A text file that is never in memory all at once."""
+
+    def __init__(self, file: IO[bytes], encoding: str | None, notes: list[str]) -> None:
+        start = file.read(4096)
+        for magic, kind in _FOREIGN.items():
+            if start.startswith(magic):
+                raise ValueError(f"this is {kind}; save the data as CSV")
+        self._file, self._notes = file, notes
+        self._encoding = encoding or _wide_encoding(start)
+        self._counts: list[int] = []
+        try:
+            "".encode(self._encoding or "utf-8")
+        except LookupError:
+            raise ValueError(f'unknown encoding {encoding!r}; try encoding="utf-8"') from None
+
+    def sample(self, skipped: int) -> Sample:
+        """Go through the file once; its head also covers the first `skipped` lines."""
+        head: list[str] = []
+        middle: list[str] = []
+        tail: list[str] = []
+        wanted, blanks, self._counts = skipped + HEAD_LINES, 0, []
+        for block in self._blocks():
+            self._counts.append(count := block.count("\n"))
+            while block and len(head) < wanted:
+                *lines, block = block.split("\n", wanted - len(head))
+                head += lines
+                if len(head) == wanted and is_comment(head[-HEAD_LINES // 2]):
+                    wanted += HEAD_LINES  # comments alone show nothing of the table
+            for start in range(0, len(block), len(block) // min(count // 20 + 1, 100) + 1):
+                begin = block.rfind("\n", 0, start) + 1
+                middle.append(block[begin : block.index("\n", start)])
+            end = len(block.rstrip(' \t,;"\n'))
+            if end:
+                end = block.index("\n", end) + 1
+                tail += [""] * min(blanks, TAIL_LINES) + block[:end].rsplit("\n", TAIL_LINES + 1)[
+                    :-1
+                ]
+                tail, blanks = tail[-TAIL_LINES:], 0
+            blanks += block.count("\n", end)
+            if skipped + 100 < len(head) < wanted and sum(map(len, head)) > _HEAD_CHARACTERS:
+                wanted = len(head)
+        total = sum(self._counts) - blanks
+        if len(head) + len(tail) == total:
+            if not any(line.strip() for line in head + tail):
+                raise ValueError("the file is empty")
+            return Sample(head + tail, total, total, total)
+        return Sample(head + sample_of(middle, 300) + tail, len(head), len(tail), total)
+
+    def between(self, first: int, last: int) -> Iterator[tuple[range, str]]:
+        """Yield the lines from `first` to `last` in blocks, each with its line numbers."""
+        start = 1
+        for count, block in zip(self._counts, self._blocks(), strict=False):
+            lines = range(max(start, first), min(start + count, last + 1))
+            if lines:
+                block = block.split("\n", lines.start - start)[-1]
+                if surplus := start + count - lines.stop:
+                    block = block.rsplit("\n", surplus + 1)[0] + "\n"
+                yield lines, block
+            start += count
+
+    def _blocks(self) -> Iterator[str]:
+        rest = ""
+        for piece in self._decoded():
+            for invisible in "\ufeff\u200b\u200e\u200f\x00\x1a\x1f":
+                if invisible in piece:  # far quicker than a replacement that finds nothing
+                    piece = piece.replace(invisible, "")
+            text = rest + piece
+            if "\r" in text:
+                whole = text.rstrip("\r")  # the other half of a line end may be yet to come
+                text = _plain_line_ends(whole) + text[len(whole) :]
+            end = _end_of_rows(text)
+            rest = text[end:]
+            if end:
+                yield text[:end]
+        if rest:
+            yield _plain_line_ends(rest).removesuffix("\n") + "\n"
+
+    def _decoded(self) -> Iterator[str]:
+        errors = "strict" if self._encoding else "surrogateescape"
+        decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(errors)
+        self._file.seek(0)
+        size, ended = 0, False
+        while not ended:
+            chunk = self._file.read(BLOCK_BYTES)
+            size, ended = size + len(chunk), not chunk
+            check_size(size)
+            try:
+                text = decoder.decode(chunk, ended)
+            except UnicodeError as error:
+                raise ValueError(
+                    f"the text is not valid {self._encoding} ({error}); "
+                    "name the right one with encoding=NAME"
+                ) from None
+            if size == len(chunk):
+                _check_is_table(text[:4096])
+            # What is valid UTF-8 is kept, since files edited on two systems mix both.
+            if not text.isascii() and _NOT_UTF8.search(text):
+                text = _NOT_UTF8.sub(lambda match: match[0].translate(_LEGACY), text)
+                self._notes.append(
+                    "the text is not UTF-8 and was read as Windows-1252; "
+                    "if names look wrong, pass encoding=NAME"
+                )
+            yield text
 
 
-def decode_lines(content: bytes, encoding: str | None, notes: list[str]) -> list[str]:
-    """Decode text and split it at any kind of line end."""
-    for magic, kind in _FOREIGN.items():
-        if content.startswith(magic):
-            raise ValueError(f"this is {kind}; unpack it or save it as CSV")
-    encoding = encoding or _wide_encoding(content)
-    try:
-        text = content.decode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f'unknown encoding {encoding!r}; try encoding="utf-8"') from None
-    except UnicodeError as error:
-        if encoding is not None:
-            raise ValueError(
-                f"the text is not valid {encoding} ({error}); name the right one with encoding=NAME"
-            ) from None
-        text = _decode_legacy(content)
-        notes.append(
-            "the text is not UTF-8 and was read as Windows-1252; "
-            "if names look wrong, pass encoding=NAME"
-        )
-    if len(re.findall(r"[\x00-\x08\x0e-\x19]", text[:4096])) > 0.05 * len(text[:4096]):
+def _plain_line_ends(text: str) -> str:
+    if "\r\r" in text:
+        text = text.replace("\r\r\n", "\n")
+    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
+
+
+def _end_of_rows(text: str) -> int:
+    """Return where the last whole line ends, or the last that is outside a quoted cell."""
+    end = last = text.rfind("\n") + 1
+    quotes = text.count('"', 0, end) if '"' in text else 0
+    for _ in range(LINES_IN_A_CELL + 1):
+        if quotes % 2 == 0:
+            return end
+        start = text.rfind("\n", 0, end - 1) + 1
+        quotes, end = quotes - text.count('"', start, end), start
+    return last
+
+
+def _check_is_table(start: str) -> None:
+    if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 0.05 * len(start):
         raise ValueError("this is not a text table or a .npy file; if it is, pass encoding=NAME")
-    if re.match(r'\W{0,3}<(!doctype|html|\?xml)|\s*(\[\s*)?\{\s*"', text[:200], re.IGNORECASE):
+    if re.match(r'\W{0,3}<(!doctype|html|\?xml)|\s*(\[\s*)?\{\s*"', start[:200], re.IGNORECASE):
         raise ValueError("this is HTML, XML or JSON, not a table; save the data as CSV")
-    for invisible in "\ufeff\u200b\u200e\u200f\x00\x1a":
-        text = text.replace(invisible, "")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
-def _wide_encoding(content: bytes) -> str | None:
+def _wide_encoding(start: bytes) -> str | None:
     for mark, name in _MARKS.items():
-        if content.startswith(mark):
+        if start.startswith(mark):
             return name
     # Without a mark, UTF-16 shows as a zero in every other byte.
-    head = content[:4096]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
-
-
-def _decode_legacy(content: bytes) -> str:
-    """Keep what is valid UTF-8, since files edited on two systems mix both."""
-    table = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-    return content.decode("utf-8", "surrogateescape").translate(table)

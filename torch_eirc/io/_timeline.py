@@ -62,6 +62,8 @@ class Timeline:
 
     def _fit_months(self) -> bool:
         index, gaps = self._index, np.diff(self._ticks)
+        if gaps.min() < 20 * _DAY:
+            return False
         months = (index.year.to_numpy(np.int64) - 1970) * 12 + index.month.to_numpy() - 1
         day, length = index.day.to_numpy(), index.days_in_month.to_numpy()
         same_day = (day == np.minimum(day.max(), length)).all()

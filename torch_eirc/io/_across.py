@@ -1,0 +1,159 @@
+"""Tables in which time runs across the columns, wholly or in part."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ._cells import BadCell, encode
+from ._dates import (
+    assemble,
+    is_clock,
+    is_date,
+    month_number,
+    parse_clocks,
+    parse_dates,
+    season_start,
+)
+
+VALUE = "value"  # the name of a series that has none
+
+_YEAR = re.compile(r"(?:[XYF]|YR|FY ?)?((?:1[7-9]|2[01])\d\d)(?:\.0| ?[*年]| ?\(?[epr]\)?)?", re.I)
+_STEP = re.compile(r"(?:d|day|week|month|period|v)[_ ]?(\d+)", re.IGNORECASE)
+_NUMBERED = re.compile(r"(?P<unit>[a-z]*)[_ ]?(?P<number>\d\d?)月?", re.IGNORECASE)
+
+
+def period_columns(names: Sequence[str]) -> dict[int, str]:
+    """Return the columns whose names are years or dates, each with its date as text."""
+    names = [re.sub(r" \[YR\w+\]$|^X(?=\d)", "", name) for name in names]
+    dates = {column: name for column, name in enumerate(names) if is_date(name)}
+    years = {column: m[1] for column, m in enumerate(map(_YEAR.fullmatch, names)) if m}
+    seasons = {column: str(year) for column, year in enumerate(map(season_start, names)) if year}
+    if len(seasons) >= max(len(dates), len(years), 3):
+        years = seasons
+    elif len(dates) >= max(len(years), 3):
+        return dates
+    steps = np.diff([int(year) for year in dict.fromkeys(years.values())])
+    enough = len(steps) > 1 or (list(steps) == [1] and len(names) > 2)
+    if not enough or not ((steps > 0).all() or (steps < 0).all()):
+        return {}
+    steady = np.mean(np.isin(np.abs(steps), [1, 2, 5, 10])) > 0.5
+    return {column: f"{year}-01" for column, year in years.items()} if steady else {}
+
+
+@dataclass
+class Across:
+    """The `columns` along which time runs, and the `times` that their names tell.
+
+    Those are whole stamps if the table is `wide`, with a series in each row. Otherwise they are
+    months or durations, to be added to each row's own stamp.
+    """
+
+    columns: list[int]
+    times: pd.Index
+    wide: bool = False
+
+    def unfold(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
+        """Lay the rows of one series end to end."""
+        values = frame.to_numpy().ravel()
+        times = self.times[np.tile(np.arange(len(self.times)), len(frame))]
+        starts = frame.index.repeat(len(self.times))
+        if self.wide and frame.index.name == "month":
+            index = _add_months(times, starts.to_numpy() - 1)
+        elif self.wide:
+            index = times
+        elif times.dtype.kind == "i":
+            index = _add_months(as_dates(starts), times.to_numpy())
+        else:
+            index = starts + times
+            if self.times.max() > pd.Timedelta(days=1):  # not every month has a 31st
+                exists = index.month == starts.month
+                index, values = index[exists], values[exists]
+        series = pd.DataFrame({name: values}, index.rename("time"))
+        return series.sort_index(kind="stable")
+
+
+def as_dates(index: pd.Index) -> pd.Index:
+    """Take whole numbers for years where they can be."""
+    if index.dtype.kind == "i" and 1600 <= index.min() <= index.max() <= 2200:
+        return pd.DatetimeIndex(assemble(index.to_numpy(), 1, 1))
+    return index
+
+
+def _add_months(stamps: pd.Index, months: np.ndarray) -> pd.Index:
+    return pd.DatetimeIndex((stamps.to_numpy().astype("M8[M]") + months).astype("M8[us]"))
+
+
+def find_wide(
+    names: list[str], labelled: bool, date_format: str | None, notes: list[str]
+) -> Across | None:
+    """Recognise names that are dates, or months or steps such as d_1 if each row has a label."""
+    if periods := period_columns(names):
+        texts = list(periods.values())
+        try:
+            return Across(list(periods), parse_dates(encode(texts), date_format, notes), wide=True)
+        except BadCell as error:
+            raise ValueError(f"the column name {texts[error.row]!r} {error}") from None
+    steps = {column: int(m[1]) for column, m in enumerate(map(_STEP.fullmatch, names)) if m}
+    steps = steps or {
+        column: month for column, month in enumerate(map(month_number, names)) if month
+    }
+    if names[0].lower() == "v1":
+        del steps[0]  # R's names, which start above the labels
+    elif any(names[column][0] in "vV" for column in steps):
+        return None
+    if labelled and len(steps) >= 12 and (np.diff(list(steps.values())) == 1).all():
+        return Across(list(steps), pd.Index(list(steps.values())), wide=True)
+    return None
+
+
+def find_cycle(
+    names: list[str], free: list[int], index: pd.Index, notes: list[str]
+) -> Across | None:
+    """Recognise months or quarters of each row's year, days of its month or hours of its day."""
+    index = as_dates(index)
+    if not isinstance(index, pd.DatetimeIndex) or not index.is_normalized:
+        return None
+    monthly = index.is_month_start.all()
+    yearly = monthly and index.is_year_start.all()
+    matches = {column: _NUMBERED.fullmatch(names[column]) for column in free}
+
+    def numbered(units: str, *counts: int, first: int = 1) -> list[int]:
+        """Return the columns that count up from `first`, if there are the right number of them."""
+        found = {
+            c: int(m["number"])
+            for c, m in matches.items()
+            if m and re.fullmatch(units, m["unit"].lower())
+        }
+        complete = len(found) in counts and list(found.values()) == list(
+            range(first, first + len(found))
+        )
+        return list(found) if complete else []
+
+    if yearly:
+        months = {column: month for column in free if (month := month_number(names[column]))}
+        if len(set(months.values())) == len(months) >= 6:
+            offsets = np.array(list(months.values())) - 1
+            if offsets[-1] < offsets[0] and (np.diff(offsets) % 12 == 1).all():
+                notes.append(f"each row was read as starting in {names[min(months)]} of its year")
+                offsets = offsets[0] + np.arange(len(months))
+            return Across(list(months), pd.Index(offsets))
+        if columns := numbered("|m|month", 12) or numbered("q|qtr|quarter", 4):
+            return Across(columns, pd.RangeIndex(0, 12, 12 // len(columns)))
+        if not any(names) and free == list(range(1, 13)):
+            notes.append("took the 12 columns after the year for months; time=0 keeps them apart")
+            return Across(free, pd.RangeIndex(12))
+    if monthly and (columns := numbered("|d|day|value", 31)):
+        return Across(columns, pd.to_timedelta(np.arange(31), "D").as_unit("us"))
+    if monthly and len(index.unique()) > 1:
+        return None
+    clocks = [column for column in free if is_clock(names[column]) and ":" in names[column]]
+    if len(clocks) >= 4:
+        times = parse_clocks(encode(names[column] for column in clocks)).times
+        times = np.unwrap(times.astype(np.int64), period=86_400 * 10**6)  # a last 00:00 is 24:00
+        return Across(clocks, pd.TimedeltaIndex(times.astype("timedelta64[us]")))
+    if columns := numbered("|h|he|hr|hour", 24) or numbered("|h|hr|hour", 24, first=0):
+        return Across(columns, pd.to_timedelta(np.arange(24), "h").as_unit("us"))
+    return None

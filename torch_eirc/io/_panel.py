@@ -1,0 +1,203 @@
+"""From a table's columns to its series: which tell the time, which the id, and which are values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ._across import VALUE, Across, find_cycle, find_wide
+from ._cells import rows_by_code
+from ._gaps import listing
+from ._index import IndexReader
+from ._options import Columns, ReadOptions, as_list, distinct_names, positions_of
+from ._parts import named_part, part_values
+from ._stacks import Stack, find_ids, names_an_id
+from ._table import Table
+
+
+@dataclass
+class Panel:
+    """The values of all of a file's series, with a row for each of the table's rows."""
+
+    frame: pd.DataFrame
+    stack: Stack | None = None
+    across: Across | None = None
+
+    def pick(self, wanted: list[str]) -> pd.DataFrame:
+        if self.stack is not None:
+            number = self.stack.pick(wanted)
+            return self._series(np.flatnonzero(self.stack.codes == number), self.stack.ids[number])
+        if wanted:
+            raise ValueError(
+                "no column tells several series apart, so leave out series=...; "
+                f"columns=NAME chooses among {listing(self.frame.columns)}"
+            )
+        return self.frame if self.across is None else self.across.unfold(self.frame, VALUE)
+
+    def each(self) -> Iterator[tuple[str | None, pd.DataFrame]]:
+        if self.stack is None:
+            yield None, self.pick([])
+            return
+        for name, rows in zip(self.stack.ids, rows_by_code(self.stack.codes), strict=True):
+            yield name, self._series(rows, name)
+
+    def _series(self, rows: np.ndarray, name: str) -> pd.DataFrame:
+        frame = self.frame.take(rows)
+        if self.across is not None:
+            return self.across.unfold(frame, name if self.across.wide and name else VALUE)
+        numbered = isinstance(self.frame.index, pd.RangeIndex)
+        return frame.reset_index(drop=True) if numbered else frame
+
+
+def read_panel(
+    table: Table, columns: Columns | None, options: ReadOptions, notes: list[str]
+) -> Panel:
+    names = distinct_names(table.names)
+    # Who names the time or the values has a table in mind whose time runs down the rows.
+    unnamed = columns is None or (as_list(columns) == [VALUE] and VALUE not in names)
+    may_unfold = options.time is None and unnamed
+    index, used = None, list[int]()
+    if options.time is not False:
+        dated = table.without_blank_rows()
+        chosen = None if options.time is None else positions_of(options.time, names, "time")
+        index, used = _read_index(dated, chosen, options, notes)
+        if may_unfold and (wide := _read_wide(dated, index, used, options, notes)):
+            return wide
+        table = table if index is None else dated
+    if index is None and table.empty_rows:
+        notes.append(
+            f"skipped {table.empty_rows} empty row(s) inside the data; "
+            "if they are gaps, write NA in them"
+        )
+
+    free = [column for column in range(len(names)) if column not in used]
+    across = (
+        find_cycle(table.names, free, index, notes) if may_unfold and index is not None else None
+    )
+    if across and any(table.samples[c] and not table.is_numeric(c) for c in across.columns):
+        across = None
+    labels = [c for c in free if table.samples[c] and not (across and c in across.columns)]
+    ids = [] if index is None else find_ids(table, labels, index, wide=across is not None)
+    ids = ids or _ids_by_name(table, labels, options, notes)
+    if across is not None:
+        wanted = across.columns
+        if left_out := [names[c] for c in labels if c not in ids]:
+            notes.append(f"time runs across the columns; left out {listing(left_out)}")
+    elif columns is None:
+        wanted = _numeric_columns(
+            table, names, [c for c in free if c not in ids], bool(used), notes
+        )
+    else:
+        wanted = positions_of(columns, names, "columns")
+        wanted = [column for column in wanted if column not in used or table.is_numeric(column)]
+        if not wanted:
+            raise ValueError(f"{columns!r} holds the time; name the values with columns=NAME")
+    frame = _values(table, wanted, index, across is None, notes)
+    return Panel(frame, _stack(table, ids, labels) if ids else None, across)
+
+
+def _read_index(
+    table: Table, chosen: list[int] | None, options: ReadOptions, notes: list[str]
+) -> tuple[pd.Index | None, list[int]]:
+    """Return the time of each row, and the columns that tell it."""
+    reader = IndexReader(table, options.date_format)
+    index = reader.read(chosen)
+    if index is None:
+        # A counter that starts again is the time only if ids explain why it does.
+        reader = IndexReader(table, options.date_format, stacked=True)
+        index = reader.read(chosen)
+        free = [c for c, sample in enumerate(table.samples) if sample and c not in reader.used]
+        labels = [c for c in free if not table.is_numeric(c) or names_an_id(table.names[c])]
+        if index is None or not find_ids(table, labels, index):
+            return None, []
+    notes += reader.notes
+    return index, reader.used
+
+
+def _read_wide(
+    table: Table, index: pd.Index | None, used: list[int], options: ReadOptions, notes: list[str]
+) -> Panel | None:
+    """Read a table with a series in each row, or with a row for each month of the years above."""
+    rows, months = len(table.lines), None
+    for column in range(min(len(table.names), 4)):
+        if not table.is_numeric(column) or named_part(table.names[column]) == "month":
+            values = part_values(table, column, "month") if 12 <= rows <= 10**4 else np.zeros(1)
+            if np.isin(values, range(1, 13)).all() and len(set(values)) == 12:
+                months, used = pd.Index(values.astype(np.int64), name="month"), [column]
+    runs_down = (
+        index is not None and any(table.names[c] for c in used) and index.min() < index.max()
+    )
+    if runs_down and months is None:
+        return None
+    labelled = not table.is_numeric(0) and len(table.labels(0).categories) == rows
+    across = find_wide(table.names, labelled, options.date_format, notes)
+    if across is None or (months is not None and not across.times.is_year_start.all()):
+        return None
+    labels = [c for c, sample in enumerate(table.samples) if sample and c not in across.columns]
+    labels = [column for column in labels if months is None or column not in used]
+    index = pd.Index(np.zeros(rows, np.int64)) if months is None else months
+    frame = _values(table, across.columns, index, False, notes)
+    if months is not None and months.is_unique:
+        return Panel(frame, None, across)
+    ids = find_ids(table, labels, index, wide=True) if rows > 1 else labels[:1]
+    return Panel(frame, _stack(table, ids, labels) if ids or rows > 1 else None, across)
+
+
+def _stack(table: Table, ids: list[int], labels: list[int]) -> Stack:
+    described = [c for c in labels if not table.is_numeric(c) or names_an_id(table.names[c])]
+    return Stack(table, ids, [column for column in described if column not in ids])
+
+
+def _ids_by_name(
+    table: Table, labels: list[int], options: ReadOptions, notes: list[str]
+) -> list[int]:
+    """Find the id column of series that share no time stamp, by the id that the user asks for."""
+    wanted = {str(label) for label in as_list(options.series)}
+    named = [column for column in labels if names_an_id(table.names[column])]
+    if wanted:
+        columns = dict.fromkeys(named + [c for c in labels if not table.is_numeric(c)])
+        found = {c: wanted & set(table.labels(c).categories) for c in columns}
+        return [column for column in columns if found[column]][: len(wanted)] or named[:1]
+    for column in named:
+        sample = table.samples[column]
+        if not table.is_numeric(column) and 1 < len(set(sample)) <= len(sample) / 2:
+            notes.append(
+                f"the rows of {listing(dict.fromkeys(sample), 4)} in the column "
+                f"{table.names[column]!r} were read as one series; series=ID picks one of them"
+            )
+    return []
+
+
+def _numeric_columns(
+    table: Table, names: list[str], free: list[int], dated: bool, notes: list[str]
+) -> list[int]:
+    if dated and free[:1] == [0] and not table.names[0] and any(table.names):
+        labels = table.whole_numbers(0)
+        if labels is not None and pd.Index(labels).is_unique:
+            free = free[1:]  # the row numbers that pandas and R write
+    numeric = list(filter(table.is_numeric, free))
+    if not numeric:
+        raise ValueError(
+            "found no column of numbers besides the time; check separator=CHARACTER, name the "
+            "words that mark gaps with missing=WORD, or pass time=False"
+        )
+    others = [column for column in free if column not in numeric]
+    if left_out := [names[c] for c in others if table.names[c] or table.samples[c]]:
+        notes.append(f"left out columns that are empty or mostly text: {listing(left_out)}")
+    return numeric
+
+
+def _values(
+    table: Table, wanted: list[int], index: pd.Index | None, apart: bool, notes: list[str]
+) -> pd.DataFrame:
+    """Read the `wanted` columns, which are series of their own if they stand `apart`."""
+    names = distinct_names(table.names)
+    try:
+        values = {names[column]: table.numbers(column) for column in wanted}
+    except ValueError as error:
+        way_round = " (columns=NAME reads only the one you need)" * (apart and len(wanted) > 1)
+        raise ValueError(f"{error}{way_round}") from None
+    notes += table.remarks(wanted)
+    # Joining the columns in one block would double the memory, but many blocks are slow.
+    return pd.DataFrame(values, index=index, copy=len(wanted) > 50)

@@ -1,0 +1,145 @@
+"""Telling apart the series that share a table, and picking one of them."""
+
+import re
+from collections.abc import Sequence
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+
+from ._cells import first_rows, words_of
+from ._gaps import listing
+from ._table import Table
+
+_ID_NAME = re.compile(
+    r"\b(id|ticker|symbol|series|station|site|sensor|device|store|shop|item|sku|dept|region|zone"
+    r"|country|variable)\b"
+)
+_JOINT = " / "
+
+
+def names_an_id(name: str) -> bool:
+    return bool(_ID_NAME.search(words_of(re.sub("(?<=[a-z])(?=I[dD])", " ", name))))
+
+
+def tolerated_repeats(rows: int) -> float:
+    """How many repeated time stamps can be slips, or changes of the clock, in one series."""
+    return max(2, 0.05 * rows)
+
+
+def combined(codes: Sequence[np.ndarray]) -> np.ndarray:
+    """Number the distinct combinations of codes in the order of their appearance."""
+    joint = np.zeros(len(codes[0]), np.int64)
+    for own in codes:
+        joint = pd.factorize(joint * (int(own.max()) + 1) + own)[0]
+    return joint
+
+
+def find_ids(table: Table, free: list[int], index: pd.Index, wide: bool = False) -> list[int]:
+    """Return the fewest of the `free` columns that tell apart the rows of each time stamp."""
+    if index.is_unique:
+        return []
+    stamps, rows = pd.factorize(index)[0], len(index)
+    labels: dict[int, np.ndarray] = {}
+
+    def repeats(columns: list[int]) -> int:
+        if not columns:
+            return rows - 1 - int(stamps.max())
+        keys = np.sort(combined([labels[column] for column in columns]) * rows + stamps)
+        return int(np.count_nonzero(keys[1:] == keys[:-1]))
+
+    def could_be_id(column: int) -> bool:
+        named = names_an_id(table.names[column])
+        if not (wide or named) and repeats([]) <= tolerated_repeats(rows):
+            return False  # such as the name of the time zone, when the clocks go back
+        is_text = column not in numeric
+        if not (is_text or named) and table.whole_numbers(column) is None:
+            return False
+        labels[column] = table.labels(column).codes
+        count = labels[column].max() + 1
+        fewer_than_values = is_text or named or count <= 2 * np.bincount(stamps).max()
+        return wide or (count <= rows / 2 and fewer_than_values)
+
+    numeric = [column for column in free if table.is_numeric(column)]
+    values = [column for column in numeric if not names_an_id(table.names[column])][-1:]
+    # Ids mostly stand before the values, and whole numbers may just as well be values.
+    order = sorted(free, key=lambda c: (c in numeric and not names_an_id(table.names[c]), c))
+    ids: list[int] = []
+    left = repeats([])
+    for column in order:
+        eligible = left and (wide or column not in values) and could_be_id(column)
+        if eligible and (fewer := repeats([*ids, column])) < left:
+            ids, left = [*ids, column], fewer
+    if left > tolerated_repeats(rows):
+        return []
+    for column in reversed(ids):
+        others = [other for other in ids if other != column]
+        slips = 0 if wide or not others else 0.001 * rows
+        if repeats(others) <= left + slips:
+            ids = others
+    return ids
+
+
+class Stack:
+    """The series of a table.
+
+    Attributes:
+        codes: For each row, the number of its series.
+        ids: Each series' id. Where several columns make it up, " / " joins them.
+    """
+
+    def __init__(self, table: Table, columns: list[int], others: list[int]) -> None:
+        """`others` are further columns that describe the series, such as a country's code."""
+        self._table, self._columns, self._others = table, columns, others
+        labels = [table.labels(column) for column in columns]
+        rows = np.arange(len(table.lines))
+        labels = labels or [pd.Categorical(rows.astype(str), rows.astype(str))]
+        self.codes = combined([each.codes for each in labels])
+        self._first = first_rows(self.codes)
+        self._parts = [list(each[self._first]) for each in labels]
+        self.ids = [_JOINT.join(filter(None, parts)) for parts in zip(*self._parts, strict=True)]
+        if len(set(self.ids)) < len(self.ids):
+            self.ids = [_JOINT.join(parts) for parts in zip(*self._parts, strict=True)]
+
+    def pick(self, wanted: list[str]) -> int:
+        """Return the number of the one series that has all the `wanted` labels."""
+        if not wanted and len(self.ids) == 1:
+            return 0
+        if not wanted:
+            raise ValueError(f"the file holds {self._describe(self.ids)}; pick one with series=ID")
+        if _JOINT.join(wanted) in self.ids:
+            return self.ids.index(_JOINT.join(wanted))
+        described = [list(self._table.labels(column)[self._first]) for column in self._others]
+        matches = np.ones(len(self.ids), bool)
+        for label in wanted:
+            places = (self._parts, [self.ids, *described], self._pieces())
+            found = (_having(label, columns) for columns in places)
+            matches &= next(filter(np.any, found), False)
+        asked = _JOINT.join(wanted)
+        if not matches.any():
+            raise ValueError(
+                f"no {asked!r} for series=...; the file holds {self._describe(self.ids)}"
+            )
+        if matches.sum() > 1:
+            fitting = [self.ids[number] for number in np.flatnonzero(matches)]
+            raise ValueError(f"{asked!r} fits {self._describe(fitting)}; pick one with series=ID")
+        return int(matches.argmax())
+
+    def _pieces(self) -> list[list[str]]:
+        """Take apart ids such as "A,EUR,DE", in which a statistics office joins its codes."""
+        pieces = zip_longest(*(name.split(",") for name in self.ids), fillvalue="")
+        return [list(column) for column in pieces] or [self.ids]
+
+    def _describe(self, ids: list[str]) -> str:
+        names = [self._table.names[column] or str(column) for column in self._columns]
+        by = f"the column{'s' * (len(names) > 1)} {listing(names)}" if names else "their row"
+        return f"{len(ids)} series, told apart by {by}: {listing(ids, 8)}"
+
+
+def _having(label: str, columns: list[list[str]]) -> np.ndarray:
+    """Tell for each series whether a column has the label, forgiving case and leading zeros."""
+
+    def loose(text: str) -> str:
+        return text.strip().casefold().lstrip("0") or text
+
+    return np.any([[loose(cell) == loose(label) for cell in cells] for cells in columns], axis=0)
