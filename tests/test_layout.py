@@ -77,6 +77,13 @@ def test_no_module_reaches_into_another():
         ("_torch.py", "_are_functorch_transforms_active"),
         ("_torch.py", "_current_graph_task_id"),
         ("_torch.py", "_current_level"),
+        ("_torch.py", "_version"),
+        ("_trainer.py", "_every_n_train_steps"),
+        ("_trainer.py", "_monitor_candidates"),
+        ("_trainer.py", "_save_last_checkpoint"),
+        ("_trainer.py", "_save_topk_checkpoint"),
+        ("_trainer.py", "_should_skip_saving_checkpoint"),
+        ("_trainer.py", "_train_time_interval"),
     }
 
 

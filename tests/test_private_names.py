@@ -6,6 +6,7 @@ import inspect
 import pytest
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch._subclasses import fake_tensor
 from torch.autograd import forward_ad
 from torchmetrics import MeanMetric
@@ -16,6 +17,10 @@ from torch_eirc import _torch
 NAMES = [
     (lambda: torch, "_C._current_graph_task_id", "_torch.py"),
     (lambda: torch, "_C._are_functorch_transforms_active", "_torch.py"),
+    (lambda: torch, "_C.DisableTorchFunctionSubclass", "_torch.py"),
+    (lambda: torch.ones(1), "_version", "_torch.py"),
+    (lambda: torch, "_foreach_sub", "nn/_exact.py"),
+    (lambda: torch, "_foreach_addcdiv_", "nn/_exact.py"),
     (lambda: forward_ad, "_current_level", "_torch.py"),
     (lambda: fake_tensor, "is_fake", "_torch.py"),
     (lambda: fake_tensor, "unset_fake_temporarily", "_torch.py"),
@@ -28,6 +33,12 @@ NAMES = [
     (Trainer, "_accelerator_connector.use_distributed_sampler", "training/_fitting.py"),
     (Trainer, "fit_loop._data_source.dataloader", "training/_module.py"),
     (Trainer, "fit_loop._data_source.instance", "training/_module.py"),
+    (ModelCheckpoint, "_every_n_train_steps", "training/_trainer.py"),
+    (ModelCheckpoint, "_monitor_candidates", "training/_trainer.py"),
+    (ModelCheckpoint, "_save_last_checkpoint", "training/_trainer.py"),
+    (ModelCheckpoint, "_save_topk_checkpoint", "training/_trainer.py"),
+    (ModelCheckpoint, "_should_skip_saving_checkpoint", "training/_trainer.py"),
+    (ModelCheckpoint, "_train_time_interval", "training/_trainer.py"),
 ]
 
 

@@ -14,6 +14,7 @@ from torch.nn.utils.rnn import (
 
 from ._arrays import as_tensor, check_time_order, lists_sequences
 from ._checks import check_device, check_finite, warn, whole_number
+from ._labels import Columns, check_rows_pair_up, columns_of, in_column_order, index_of
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,8 @@ class Batch:
     batched: bool = True
     batch_first: bool = True
     packed: PackedSequence | None = None
+    columns: Columns = None
+    indexes: tuple[Any, ...] = ()  # each sequence's pandas index, or None
 
     def to(self, dtype: torch.dtype) -> "Batch":
         return replace(self, data=self.data.to(dtype))
@@ -149,14 +152,17 @@ def as_batch(
     device: torch.device | None = None,
     batch_first: bool = True,
     plain_rows: bool = True,
+    columns: Columns = None,
 ) -> Batch:
     """Also accept arrays, pandas objects, a bare (T,) series, and lists of rows or sequences.
 
-    Without a `width` or a `device`, the data keeps its own. See `lists_sequences` for the rest.
+    Without a `width` or a `device`, the data keeps its own. A table's channels are put in the
+    order of `columns`. See `lists_sequences` for the rest.
     """
     if not isinstance(data, PackedSequence) and lists_sequences(name, data, width, plain_rows):
-        return _padded(name, data, width, device)
+        return _padded(name, data, width, device, columns)
     check_time_order(name, data)
+    table = data = in_column_order(name, data, columns)
     values = data.data if isinstance(data, PackedSequence) else as_tensor(name, data, device)
     if values.dim() == 1 and width in (1, None):
         values = values.unsqueeze(1)
@@ -170,14 +176,27 @@ def as_batch(
                 "rows, transpose it, or add a last axis to make each row a sequence"
             )
     data = PackedSequence(values, *data[1:]) if isinstance(data, PackedSequence) else values
-    return strict_batch(name, data, width, device or values.device, batch_first)
+    batch = strict_batch(name, data, width, device or values.device, batch_first)
+    return _labelled(batch, [table], columns)
 
 
-def _padded(name: str, items: Any, width: int | None, device: torch.device | None) -> Batch:
-    """A list of sequences. The first one sets the width and the device, where they are open."""
+def _labelled(batch: Batch, tables: list[Any], columns: Columns) -> Batch:
+    if not any(hasattr(table, "columns") or hasattr(table, "iloc") for table in tables):
+        return batch
+    columns = columns or columns_of(tables[0])
+    named = columns is not None and len(columns) == batch.data.shape[2]
+    return replace(batch, columns=columns if named else None, indexes=tuple(map(index_of, tables)))
+
+
+def _padded(
+    name: str, items: Any, width: int | None, device: torch.device | None, columns: Columns
+) -> Batch:
+    """A list of sequences. The first sets the width, device and columns, where they are open."""
     rows = []
     for k, item in enumerate(items):
         check_time_order(f"{name}[{k}]", item)
+        item = in_column_order(f"{name}[{k}]", item, columns)
+        columns = columns or columns_of(item)
         values = as_tensor(f"{name}[{k}]", item, device)
         if values.dim() > 2:
             raise ValueError(f"{name}: expected a list of (T, F) sequences, got batches")
@@ -185,27 +204,32 @@ def _padded(name: str, items: Any, width: int | None, device: torch.device | Non
         rows.append(as_batch(f"{name}[{k}]", values, width, device).data.squeeze(0))
     dtype = max((row.dtype for row in rows), key=lambda d: (d.is_floating_point, d.itemsize))
     lengths = torch.tensor([len(row) for row in rows], device="cpu")
-    return Batch(pad_sequence([row.to(dtype) for row in rows], batch_first=True), lengths)
+    batch = Batch(pad_sequence([row.to(dtype) for row in rows], batch_first=True), lengths)
+    return _labelled(batch, list(items), columns)
 
 
 def _width_of(values: Tensor) -> int | None:
     return values.shape[-1] or None if values.dim() > 1 else 1
 
 
-def matching_batch(name: str, data: Any, width: int | None, inputs: Batch) -> Batch:
+def matching_batch(
+    name: str, data: Any, width: int | None, inputs: Batch, columns: Columns = None
+) -> Batch:
     """Per-step `data` for `inputs`. With one column, its last axis may be left out."""
     device, (count, steps, _) = inputs.data.device, inputs.data.shape
     if isinstance(data, PackedSequence):
         batch = as_batch(name, data, width or _width_of(data.data), device)
     elif _lists_sequences_like(data, inputs):
-        batch = _padded(name, data, width, device)
+        batch = _padded(name, data, width, device, columns)
     else:
         check_time_order(name, data)
+        data = in_column_order(name, data, columns)
         values = as_tensor(name, data, device)
         one_sequence = count == 1 and values.shape[:1] == (steps,)
         if width in (1, None) and inputs.batched and values.dim() == 2 and not one_sequence:
             values = values.unsqueeze(2)
         batch = as_batch(name, values, width or _width_of(values), device, inputs.batch_first)
+        batch = _labelled(batch, [data], columns)
 
     padded_alike = batch.lengths is None and batch.data.shape[:2] == (count, steps)
     if not padded_alike and batch.sequence_lengths() != inputs.sequence_lengths():
@@ -213,6 +237,8 @@ def matching_batch(name: str, data: Any, width: int | None, inputs: Batch) -> Ba
             f"{name}: expected one row per step of the inputs, which are {count} sequences of "
             f"{_brief(inputs)} steps, got {len(batch.data)} of {_brief(batch)}"
         )
+    for index, inputs_index in zip(batch.indexes, inputs.indexes, strict=False):
+        check_rows_pair_up(name, index, inputs_index)
     return batch
 
 

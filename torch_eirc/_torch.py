@@ -1,5 +1,7 @@
 """Questions that only torch's private names answer. `tests/test_private_names.py` watches them."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake, unset_fake_temporarily
@@ -24,3 +26,13 @@ def in_backward_pass() -> bool:
 def under_transform() -> bool:
     """Whether `torch.func` or forward-mode differentiation is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def without_subclasses() -> Any:
+    """A context in which tensor subclasses act as plain tensors."""
+    return torch._C.DisableTorchFunctionSubclass()
+
+
+def edit_count(tensor: Tensor) -> int:
+    """A number that changes whenever `tensor` is written in place."""
+    return 0 if tensor.is_inference() else tensor._version

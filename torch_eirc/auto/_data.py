@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._batch import Batch, matching_batch, matching_mask
+from .._batch import Batch, matching_mask
 from ..nn._scaling import AutoFitReport, Scaling
 
 FEWEST_STEPS = 16
@@ -67,7 +67,7 @@ def _steps(lengths: list[int]) -> Tensor:
     return torch.cat([torch.arange(length) for length in lengths])
 
 
-def read_rows(batch: Batch, targets: Any, mask: Any) -> Rows:
+def read_rows(batch: Batch, targets: Batch | None, mask: Any) -> Rows:
     """Check the arguments of `auto_fit`. Without targets, each step's is the next input."""
     batch.check_finite("inputs")
     inside = batch.usable(0)
@@ -76,7 +76,7 @@ def read_rows(batch: Batch, targets: Any, mask: Any) -> Rows:
         wanted = Batch(batch.data[:, 1:])
         batch, inside, allowed = Batch(batch.data[:, :-1]), inside[:, 1:], allowed[:, 1:]
     else:
-        wanted = matching_batch("targets", targets, None, batch)
+        wanted = targets
         wanted.check_finite("targets", allowed)
     x, y = (part.data.detach()[inside].cpu().double() for part in (batch, wanted))
     lengths = [length for length in inside.sum(1).tolist() if length]

@@ -1,17 +1,26 @@
 """From raw data to a fitted reservoir computer in one call."""
 
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from .._batch import as_batch
+from .._batch import Batch, as_batch, matching_batch
 from .._checks import whole_number
 from .._torch import seed_from_torch
 from ..functional._network import precise_device
 from ..functional._ridge import Solution
-from ..nn._computer import ReservoirComputer
-from ..nn._readout import RidgeReadout, check_gram_fits, statistics_of, store_fit
+from ..nn._assumptions import kept_state
+from ..nn._computer import ReservoirComputer, settled_state
+from ..nn._readout import (
+    RidgeReadout,
+    assume,
+    assumptions_of,
+    check_gram_fits,
+    statistics_of,
+    store_fit,
+)
 from ..nn._scaling import AutoFitReport
 from ._data import View, read_rows
 from ._search import search
@@ -61,8 +70,20 @@ def auto_fit(
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with torch.inference_mode(False), torch.no_grad(), on_cpu:
         batch = as_batch("inputs", inputs)
-        model = _assemble(*search(read_rows(batch, targets, mask), size, seed), seed)
+        wanted = None if targets is None else matching_batch("targets", targets, None, batch)
+        model = _assemble(*search(read_rows(batch, wanted, mask), size, seed), seed)
+        _remember(model, batch, wanted or batch)
         return model.to(precise_device(batch.data.device))
+
+
+def _remember(model: ReservoirComputer, inputs: Batch, targets: Batch) -> None:
+    """Record the caller's own data. The sums were taken on a scaled and perhaps noisy copy."""
+    assert model.report is not None
+    count, size = len(inputs.data), model.layer.hidden_size
+    on_cpu = replace(inputs, data=inputs.data.detach().cpu())
+    last = kept_state(settled_state(model, on_cpu), count, size)
+    named = assumptions_of(model.readout).named(inputs, targets)
+    assume(model.readout, replace(named, washout=model.report.washout, last_state=last))
 
 
 def _assemble(trial: Trial, view: View, candidates: int, seed: int) -> ReservoirComputer:

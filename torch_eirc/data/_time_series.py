@@ -1,6 +1,9 @@
 """A user's own series as a Lightning DataModule."""
 
-from typing import Any
+import weakref
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,10 +11,44 @@ from torch.utils.data import DataLoader
 
 from .._arrays import as_tensor
 from .._batch import Batch, as_batch, matching_batch
-from .._checks import check_version, whole_number
+from .._checks import check_version, warn, whole_number
+from .._labels import Columns, column_order, in_column_order
 from ._sequence_module import Sample, SequenceDataModule, sequence_loader
 
-_STATE_VERSION = 1
+_STATE_VERSION = 2
+_PARTS = ("inputs", "targets")
+# The scaling that each LightningModule was last trained on.
+_trained_on: weakref.WeakKeyDictionary[Any, Tensor] = weakref.WeakKeyDictionary()
+
+
+class Units(NamedTuple):
+    """Each channel's minimum and span, as `(2, channels)`, and its name."""
+
+    input_range: Tensor
+    target_range: Tensor
+    columns: Columns
+    target_columns: Columns
+
+
+class SeriesSamples(Sequence[Sample]):
+    """Pieces of the sequences in `data`, scaled when they are read.
+
+    So a loader that was made earlier still follows the scaling that a fitted model hands over.
+    """
+
+    def __init__(
+        self, data: "TimeSeriesDataModule", pieces: list[tuple[int, slice]], with_targets: bool
+    ) -> None:
+        self.data, self.pieces, self.with_targets = data, pieces, with_targets
+
+    def __len__(self) -> int:
+        return len(self.pieces)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return SeriesSamples(self.data, self.pieces[index], self.with_targets)
+        sequence, steps = self.pieces[index]
+        return self.data._sample(sequence, steps, self.with_targets)
 
 
 class TimeSeriesDataModule(SequenceDataModule):
@@ -20,6 +57,8 @@ class TimeSeriesDataModule(SequenceDataModule):
     Batches are `(inputs, targets, mask)`: `(B, T, F)`, `(B, T, O)` and `(B, T)` tensors, or three
     `PackedSequence`s when lengths differ. Every sequence of a batch starts with `washout` masked
     steps, taken from the data just before it. A step with a missing (NaN) target is masked too.
+    For a `ReservoirModule` that is already fitted, it takes over the scaling and the order of
+    columns of the data that the module was fitted on.
 
     Args:
         inputs: A tensor, array, Series or DataFrame of shape `(T,)`, `(T, F)` or `(B, T, F)`, or
@@ -43,6 +82,11 @@ class TimeSeriesDataModule(SequenceDataModule):
         >>> data.unscale_targets(targets[mask]).flatten().round().tolist()
         [90.0, 91.0, 92.0, 93.0, 94.0, 95.0, 96.0, 97.0, 98.0, 99.0]
     """
+
+    # Defaults on the class, which modules pickled by an earlier release fall back on.
+    normalize = True
+    _own_scaling = True
+    _columns: Mapping[str, Columns] = MappingProxyType(dict.fromkeys(_PARTS))
 
     def __init__(
         self,
@@ -73,9 +117,11 @@ class TimeSeriesDataModule(SequenceDataModule):
 
         batch = as_batch("inputs", inputs, plain_rows=False)
         self._inputs = self._targets = _sequences("inputs", batch, batch.sequence_lengths())
+        wanted, self.normalize = batch, normalize
         if targets is not None:
             wanted = matching_batch("targets", targets, None, batch)
             self._targets = _sequences("targets", wanted, batch.sequence_lengths())
+        self._columns = {"inputs": batch.columns, "targets": wanted.columns}
         self.input_size, self.output_size = self._inputs[0].shape[1], self._targets[0].shape[1]
 
         # For each sequence, the times at which its training, validation and test targets end.
@@ -99,6 +145,23 @@ class TimeSeriesDataModule(SequenceDataModule):
         }
         self._inputs = [_without_gaps(x, index, fill_gaps) for index, x in enumerate(self._inputs)]
 
+    def teardown(self, stage: str) -> None:
+        """Warn a module that cannot hand over its scaling, as a `ReservoirModule` does."""
+        if self.trainer is None:
+            return
+        module, own = self.trainer.lightning_module, self._scaling["inputs"]
+        if stage == "fit":
+            _trained_on[module] = own
+        elif (
+            self.normalize
+            and self._own_scaling
+            and not torch.equal(_trained_on.get(module, own), own)
+        ):
+            warn(
+                "this data was scaled by its own range, and the model was trained on another; "
+                "first call load_state_dict with the state_dict of the training DataModule"
+            )
+
     def scale_inputs(self, inputs: Any) -> Tensor:
         """Scale new `(..., F)` inputs as the training inputs were."""
         return self._rescale(inputs, "inputs", undo=False)
@@ -109,8 +172,8 @@ class TimeSeriesDataModule(SequenceDataModule):
 
     def adapt_dataloader(self) -> DataLoader[Sample]:
         """The data for tuning inhibition: the training inputs, uncut and in order."""
-        parts = zip(self._inputs, self._ends, strict=True)
-        return sequence_loader([(self.scale_inputs(x[: ends[0]]),) for x, ends in parts])
+        pieces = [(index, slice(ends[0])) for index, ends in enumerate(self._ends)]
+        return sequence_loader(SeriesSamples(self, pieces, with_targets=False))
 
     def train_dataloader(self) -> DataLoader[Sample]:
         samples = self._samples(0, self.window)
@@ -130,23 +193,44 @@ class TimeSeriesDataModule(SequenceDataModule):
 
     def predict_dataloader(self) -> DataLoader[Sample]:
         """All inputs, so that the last `horizon` outputs lie past the end of the data."""
-        samples = [(self.scale_inputs(x),) for x in self._inputs]
+        pieces = [(index, slice(None)) for index in range(len(self._inputs))]
+        samples = SeriesSamples(self, pieces, with_targets=False)
         return self._prediction_loader(samples, self.batch_size)
 
     def state_dict(self) -> dict[str, Any]:
-        """The scaling, which a checkpoint's model depends on."""
-        return {"version": _STATE_VERSION, **self._scaling}
+        """The scaling and the columns, which a checkpoint's model depends on."""
+        return {"version": _STATE_VERSION, **self._scaling, "columns": list(self._columns.values())}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Take over the scaling that a checkpoint's model was fitted with."""
         check_version("the saved scaling", state_dict.get("version"), _STATE_VERSION)
-        for name, own in self._scaling.items():
-            if state_dict[name].shape != own.shape:
+        names = state_dict.get("columns", (None, None))
+        self._take(Units(state_dict["inputs"], state_dict["targets"], *names), rescale=True)
+
+    def _take(self, units: Units, rescale: bool, parts: Sequence[str] = _PARTS) -> None:
+        """Serve the channels of `parts` in the order of `units`, and perhaps with its scaling."""
+        ranges = dict(zip(_PARTS, units[:2], strict=True))
+        names = dict(zip(_PARTS, units[2:], strict=True))
+        sequences, columns = {"inputs": self._inputs, "targets": self._targets}, dict(self._columns)
+        for part in parts:
+            if (order := column_order(part, columns[part], names[part])) is not None:
+                sequences[part] = [x[:, order] for x in sequences[part]]
+                columns[part] = names[part]
+            saved, own = ranges[part].shape[1], sequences[part][0].shape[1]
+            if saved != own:
                 raise ValueError(
-                    f"the saved scaling has {state_dict[name].shape[1]} channels of {name}, "
-                    f"but this data has {own.shape[1]}"
+                    f"the saved scaling has {saved} channels of {part}, but this data has {own}"
                 )
-        self._scaling = {name: state_dict[name].cpu() for name in self._scaling}
+        self._inputs, self._targets, self._columns = (
+            sequences["inputs"],
+            sequences["targets"],
+            columns,
+        )
+        self.input_size, self.output_size = self._inputs[0].shape[1], self._targets[0].shape[1]
+        self._own_scaling = False
+        self._scaling = {
+            part: span.cpu() if rescale else _identity(span) for part, span in ranges.items()
+        }
 
     def _training_range(self, sequences: list[Tensor], name: str, normalize: bool) -> Tensor:
         """Each channel's minimum and span, as `(2, channels)`."""
@@ -158,11 +242,11 @@ class TimeSeriesDataModule(SequenceDataModule):
             )
         low, high = seen.nan_to_num(torch.inf).amin(0), seen.nan_to_num(-torch.inf).amax(0)
         if not normalize:
-            return torch.stack([torch.zeros_like(low), torch.ones_like(low)])
+            return _identity(torch.stack([low, high]))
         return torch.stack([low, torch.where(high > low, high - low, 1.0)])
 
     def _rescale(self, values: Any, name: str, undo: bool) -> Tensor:
-        values = as_tensor(name, values)
+        values = as_tensor(name, in_column_order(name, values, self._columns[name]))
         low, span = self._scaling[name].to(values.device)
         if len(low) > 1 and values.shape[-1:] != low.shape:
             raise ValueError(
@@ -172,20 +256,46 @@ class TimeSeriesDataModule(SequenceDataModule):
         # In float64, since a large offset would swallow a float32 signal.
         return low + span * values.double() if undo else (values.double() - low) / span
 
-    def _samples(self, part: int, window: int | None = None) -> list[Sample]:
-        samples: list[Sample] = []
-        for x, y, ends in zip(self._inputs, self._targets, self._ends, strict=True):
-            x, y = self.scale_inputs(x), self._rescale(y[self.horizon :], "targets", undo=False)
+    def _samples(self, part: int, window: int | None = None) -> SeriesSamples:
+        pieces = []
+        for index, (y, ends) in enumerate(zip(self._targets, self._ends, strict=True)):
+            known = ~y[self.horizon :].isnan().any(1)
             first = ends[part - 1] - self.horizon if part else self.washout
             end = ends[part] - self.horizon
-            length = window or len(x)
+            length = window or len(y)
             for start in range(first, end, length):
-                piece = slice(start - self.washout, min(start + length, end))
-                mask = ~y[piece].isnan().any(1)
-                mask[: self.washout] = False
-                if mask.any():
-                    samples.append((x[piece], y[piece].nan_to_num(), mask))
-        return samples
+                stop = min(start + length, end)
+                if known[start:stop].any():
+                    pieces.append((index, slice(start - self.washout, stop)))
+        return SeriesSamples(self, pieces, with_targets=True)
+
+    def _sample(self, index: int, piece: slice, with_targets: bool) -> Sample:
+        x = self.scale_inputs(self._inputs[index][piece])
+        if not with_targets:
+            return (x,)
+        y = self._rescale(self._targets[index][self.horizon :][piece], "targets", undo=False)
+        mask = ~y.isnan().any(1)
+        mask[: self.washout] = False
+        return x, y.nan_to_num(), mask
+
+
+def units_of(data: TimeSeriesDataModule) -> Units:
+    return Units(data._scaling["inputs"], data._scaling["targets"], *data._columns.values())
+
+
+def adopt_units(data: TimeSeriesDataModule, units: Units, scored: bool) -> None:
+    """Serve a fitted model. Data that is not `scored` need not have the model's targets."""
+    data._take(units, data.normalize, _PARTS if scored else ["inputs"])
+    if not torch.equal(units_of(data).input_range, units.input_range):
+        warn(
+            "the model was fitted on scaled data, and this has normalize=False; leave that out, "
+            "unless you have scaled it with the training DataModule's scale_inputs"
+        )
+
+
+def _identity(like: Tensor) -> Tensor:
+    """The minimum and span `(2, channels)` that leave data as it is."""
+    return torch.stack([torch.zeros_like(like[0]), torch.ones_like(like[1])])
 
 
 def _sequences(name: str, batch: Batch, lengths: list[int]) -> list[Tensor]:

@@ -12,12 +12,10 @@ from torch.nn.utils.rnn import PackedSequence
 
 from .. import _checks as check
 from .._arrays import on_cpu
+from ..nn._viability import SATURATED_ABOVE, SILENT_BELOW
 
 Rates = Tensor | PackedSequence | np.ndarray
 Regime = Literal["silent", "saturated", "synchronized", "active"]
-
-SILENT_BELOW = 0.05
-SATURATED_ABOVE = 0.95
 SYNCHRONIZED_ABOVE = 0.9
 
 

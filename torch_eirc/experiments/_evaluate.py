@@ -12,7 +12,7 @@ from .. import diagnostics
 from ..data import Task
 from ..diagnostics._rates import classify
 from ..metrics import memory_curve, valid_prediction_time
-from ..nn._ensemble import EIReservoirEnsemble
+from ..nn._ensemble import EIReservoirEnsemble, fit_quietly
 from ..nn._layer import EIReservoirLayer
 from ._trials import Trial, layer_of, task_of
 
@@ -22,6 +22,7 @@ class Outcome:
     """One trial's tuned reservoir, and what it predicted on the test split.
 
     `predictions` and `truth` are (T, O) in open loop and (forecasts, horizon, O) in closed loop.
+    `problem` says why the reservoir cannot work, if the fit found that.
     """
 
     task: Task
@@ -29,6 +30,7 @@ class Outcome:
     index: int
     predictions: Tensor
     truth: Tensor
+    problem: str | None = None
 
     def score(self) -> dict[str, Any]:
         """Return the task's own score, and the share of forecasts that outlasted the horizon."""
@@ -89,7 +91,7 @@ def evaluate(trials: Sequence[Trial], device: torch.device) -> list[Outcome]:
     inputs, targets = (stacked(series) for series in zip(*(t.train for t in tasks), strict=True))
     if shared["tuning"] == "design":
         ensemble.design(inputs.mean(1), spectral_radius=shared["spectral_radius"])
-    ensemble.fit(inputs, targets, washout=task.washout, ridge=shared["ridge"], per_member=True)
+    problems = fit_quietly(ensemble, inputs, targets, task.washout, shared["ridge"])
 
     inputs = stacked([t.test.inputs for t in tasks])
     if task.closed_loop:
@@ -100,7 +102,10 @@ def evaluate(trials: Sequence[Trial], device: torch.device) -> list[Outcome]:
         predictions = ensemble.predict(inputs, per_member=True)[0][:, task.washout :]
         truths = [t.test.targets[t.washout :] for t in tasks]
     predictions = predictions.cpu().double()
-    return [Outcome(t, ensemble, i, predictions[i], truths[i]) for i, t in enumerate(tasks)]
+    return [
+        Outcome(t, ensemble, i, predictions[i], truths[i], problems.get(i))
+        for i, t in enumerate(tasks)
+    ]
 
 
 def _forecast(

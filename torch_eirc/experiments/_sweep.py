@@ -10,6 +10,7 @@ import torch
 from tqdm.auto import tqdm
 
 from .. import __version__
+from .._checks import warn
 from ..data import Task
 from ..metrics._rows import Row
 from ..nn._readout import checked_ridge
@@ -19,6 +20,7 @@ from ._shards import local_device, on_first, share_out, world
 from ._trials import Settings, Trial, batches, expand, layer_of, task_of
 
 FORMAT_VERSION = 1
+_MOST_NAMED = 5
 
 
 def sweep(
@@ -72,8 +74,11 @@ def sweep(
     if on_first(lambda: planned[0]["sweep_id"]) != planned[0]["sweep_id"]:
         raise ValueError("every process must call sweep with the same settings and seeds")
 
+    problems: dict[int, str] = {}
+
     def run(job: Sequence[int]) -> list[Row]:
         outcomes = evaluate([trials[index] for index in job], where)
+        problems.update({k: o.problem for k, o in zip(job, outcomes, strict=True) if o.problem})
         return [
             planned[index] | outcome.score() | (outcome.diagnose() if diagnostics else {}) | stamp
             for index, outcome in zip(job, outcomes, strict=True)
@@ -105,7 +110,21 @@ def sweep(
                 journal.append(fresh)
             done.update((row["trial"], row) for row in fresh)
             bar.update(len(fresh))
+    _warn_of(problems, planned)
     return [done[index] for index in range(len(trials))]
+
+
+def _warn_of(problems: dict[int, str], rows: Sequence[Row]) -> None:
+    """One warning for each kind, since a sweep may cross a bad region on purpose."""
+    for problem in dict.fromkeys(problems.values()):
+        found = [rows[index] for index in sorted(problems) if problems[index] == problem]
+        names = [
+            f"trial {row['trial']} ({row['task']}, {row['label'] or row['tuning']}, "
+            f"seed {row['seed']})"
+            for row in found[:_MOST_NAMED]
+        ]
+        others = f" and {len(found) - len(names)} more" if len(found) > len(names) else ""
+        warn(f"the reservoir cannot work in {', '.join(names)}{others}: {problem}")
 
 
 def _check_settings(trials: Sequence[Trial]) -> None:

@@ -10,6 +10,7 @@ from scipy.signal import correlate, detrend
 
 from .._arrays import as_tensor, check_time_order, on_cpu
 from .._checks import whole_number
+from .._labels import in_column_order
 from ..nn._computer import ReservoirComputer, rolling_forecasts
 from ._intervals import Intervals, forecast_intervals
 
@@ -67,6 +68,7 @@ def backtest(
         minimum: A floor for the reservoir's forecasts, such as 0 for counts.
     """
     check_time_order("series", series)
+    series = in_column_order("series", series, model.columns)
     given = on_cpu("series", series).double().numpy()
     if given.ndim not in (1, 2) or np.isinf(given).any():
         raise ValueError(

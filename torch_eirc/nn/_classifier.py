@@ -11,20 +11,29 @@ from torch.nn.utils.rnn import PackedSequence
 from .._arrays import on_cpu
 from .._batch import Batch, strict_batch
 from .._checks import holds, one_of
+from .._torch import has_values
 from ..functional._statistics import Statistics, added
+from ._assumptions import Assumptions
 from ._layer import EIReservoirLayer, first_state, layer_batch, run_layer
-from ._links import network_of
-from ._readout import RidgeReadout, refit, require_fit, statistics_of, store_fit
+from ._model import ReservoirModel
+from ._readout import (
+    RidgeReadout,
+    assume,
+    assumptions_of,
+    refit,
+    solution_for,
+    statistics_of,
+    store_fit,
+)
 from ._storage import (
     build_parts,
-    check_parts,
     describe_parts,
     packed_model,
     read_content,
     unpacked_model,
     write_content,
 )
-from ._stretches import Runner
+from ._viability import find_problems, warn_of
 
 Pooling = Literal["mean", "last"]
 _POOLINGS: tuple[Pooling, ...] = ("mean", "last")
@@ -62,7 +71,7 @@ def pool_rates(
     return batch.restore_state(_share(batch.data, 0, batch.steps(), pooling))
 
 
-class ReservoirClassifier(nn.Module):
+class ReservoirClassifier(ReservoirModel):
     """Classifies whole sequences by ridge regression from pooled rates to one-hot labels.
 
     Every method takes a list of (T, F) sequences of any lengths, a PackedSequence, or a batch in
@@ -86,41 +95,49 @@ class ReservoirClassifier(nn.Module):
     def __init__(
         self, layer: EIReservoirLayer, readout: RidgeReadout, pooling: Pooling = "mean"
     ) -> None:
-        super().__init__()
-        check_parts(layer, readout)
+        super().__init__(layer, readout)
         if readout.in_features != layer.hidden_size or readout.out_features < 2:
             raise ValueError(
                 f"readout: expected RidgeReadout({layer.hidden_size}, classes) with at least 2 "
                 f"classes, got RidgeReadout({readout.in_features}, {readout.out_features})"
             )
         one_of("pooling", pooling, _POOLINGS)
-        self.layer, self.readout, self.pooling = layer, readout, pooling
+        self.pooling = pooling
+        self._stamp_fit()
 
     def forward(self, inputs: Any, lengths: Any = None) -> Tensor:
         """Return scores (B, classes), near 1 for the likely class. They are not probabilities."""
-        require_fit(self.readout)
-        batch = with_lengths(layer_batch(self.layer, "inputs", inputs), lengths)
+        self._require_fit()
+        batch = with_lengths(self._batch("inputs", inputs), lengths)
         rates, _ = run_layer(self.layer, batch, None)
         return batch.restore_state(self.readout(_share(rates, 0, batch.steps(), self.pooling)))
 
     def features(self, inputs: Any, lengths: Any = None) -> Tensor:
         """Return the pooled rates (B, N), in bounded memory and without gradients."""
-        batch = with_lengths(layer_batch(self.layer, "inputs", inputs), lengths)
+        batch = with_lengths(self._batch("inputs", inputs), lengths)
         return batch.restore_state(self._pooled(batch))
 
     def predict(self, inputs: Any, lengths: Any = None) -> Tensor:
         """Return the likeliest class of each sequence, (B,)."""
-        require_fit(self.readout)
+        self._require_fit()
         return self.readout(self.features(inputs, lengths)).argmax(-1)
 
     def fit(self, inputs: Any, labels: Any, lengths: Any = None) -> Self:
         """Fit the readout afresh to `labels`, counted from 0. The reservoir does not change."""
-        refit(self.readout, self._measure(None, inputs, labels, lengths))
+        batch = with_lengths(layer_batch(self.layer, "inputs", inputs), lengths)
+        statistics = self._measure(None, batch, labels)
+        solution = solution_for(self.readout, statistics)
+        warn_of(find_problems(self._runner(), statistics, solution))
+        assumptions = Assumptions(columns=batch.columns or self.columns)
+        refit(self.readout, statistics, solution, self._stamped(assumptions))
         return self
 
     def accumulate(self, inputs: Any, labels: Any, lengths: Any = None) -> None:
         """Add sequences to the readout without solving; finish with `readout.solve()`."""
-        store_fit(self.readout, self._measure(statistics_of(self.readout), inputs, labels, lengths))
+        self._notice_changes()
+        batch = with_lengths(self._batch("inputs", inputs), lengths)
+        store_fit(self.readout, self._measure(statistics_of(self.readout), batch, labels))
+        assume(self.readout, self._stamped(assumptions_of(self.readout).named(batch)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole model to one file, atomically."""
@@ -138,14 +155,14 @@ class ReservoirClassifier(nn.Module):
         return torch.tensor(_POOLINGS.index(self.pooling), device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.pooling = _POOLINGS[int(state)]
+        self.pooling = _saved_pooling(state)
 
     def extra_repr(self) -> str:
         return f"pooling={self.pooling!r}"
 
     def _pooled(self, batch: Batch) -> Tensor:
         batch.check_finite("inputs")
-        runner = Runner(self.layer.backend, network_of(self.layer))
+        runner = self._runner()
         starts, steps = first_state(runner.network, batch, None), batch.steps()
         parts = []
         for first in range(0, len(steps), _SEQUENCES_AT_ONCE):
@@ -158,15 +175,26 @@ class ReservoirClassifier(nn.Module):
             parts.append(pooled)
         return torch.cat(parts)
 
-    def _measure(
-        self, statistics: Statistics | None, inputs: Any, labels: Any, lengths: Any
-    ) -> Statistics | None:
-        batch = with_lengths(layer_batch(self.layer, "inputs", inputs), lengths)
+    def _measure(self, statistics: Statistics | None, batch: Batch, labels: Any) -> Statistics:
         classes = self.readout.out_features
         labels = checked_labels(labels, len(batch.data), classes).to(batch.data.device)
         features = self._pooled(batch)
         targets = nn.functional.one_hot(labels, classes).to(features.dtype)
-        return added(statistics, features, targets, None)
+        total = added(statistics, features, targets, None)
+        assert total is not None
+        return total
+
+
+def _saved_pooling(state: Any) -> Pooling:
+    for number, pooling in enumerate(_POOLINGS):
+        if (
+            isinstance(state, Tensor)
+            and state.shape == ()
+            and has_values(state)
+            and abs(state.item() - number) < 1e-3
+        ):
+            return pooling
+    raise RuntimeError("cannot load the ReservoirClassifier state: its pooling is damaged")
 
 
 def with_lengths(batch: Batch, lengths: Any) -> Batch:

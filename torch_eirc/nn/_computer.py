@@ -3,24 +3,39 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._arrays import as_tensor
-from .._batch import Batch, matching_batch, matching_mask
-from .._checks import check_finite, holds, number_in, whole_number
-from ..functional._statistics import Statistics, added
-from ._feedback import DivergenceWarning, feedback_channels, inputs_ahead
+from .._batch import Batch, matching_batch
+from .._checks import holds, number_in, warn, whole_number
+from ._assumptions import (
+    OMITTED,
+    Assumptions,
+    require_state,
+    warn_of_cold_start,
+    warn_of_omitted_washout,
+)
+from ._feedback import DivergenceWarning, feedback_channels, inputs_ahead, named_feedback
 from ._forecast import Forecast, readout_features
 from ._layer import EIReservoirLayer, first_state, layer_batch, run_layer
+from ._lesson import Lesson, read_lesson
 from ._links import network_of
-from ._readout import RidgeReadout, refit, require_fit, solution_for, statistics_of, store_fit
+from ._model import ReservoirModel
+from ._readout import (
+    RidgeReadout,
+    assume,
+    assumptions_of,
+    refit,
+    solution_for,
+    statistics_of,
+    store_fit,
+)
 from ._scaling import AutoFitReport, Scaling, Unscaled
 from ._storage import (
     build_parts,
-    check_parts,
     describe_parts,
     packed_model,
     read_content,
@@ -28,13 +43,17 @@ from ._storage import (
     write_content,
 )
 from ._stretches import Runner
+from ._viability import find_problems, warn_of
 
 
-class ReservoirComputer(nn.Module):
+class ReservoirComputer(ReservoirModel):
     """A reservoir layer followed by a ridge readout.
 
     Every method takes tensors or arrays of any real dtype: one sequence (T, F) or (T,), a batch
     in the layer's layout, a PackedSequence, or a list of sequences of any lengths.
+
+    A fitted model remembers its `columns`, `washout`, `last_state` and the reservoir that it was
+    solved on. Later DataFrames are read by name, and a call that departs from the rest warns.
 
     A model from `auto_fit` also converts from and to the data's own units, and has a `report`.
     It always computes in float64, and answers in float32 when asked in float32.
@@ -56,21 +75,20 @@ class ReservoirComputer(nn.Module):
     def __init__(
         self, layer: EIReservoirLayer, readout: RidgeReadout, scaling: Scaling | None = None
     ) -> None:
-        super().__init__()
-        check_parts(layer, readout)
+        super().__init__(layer, readout)
         size, channels = layer.hidden_size, layer.input_size
         if readout.in_features not in (size, size + channels):
             raise ValueError(
                 f"readout: expected in_features={size}, the layer's hidden_size (or "
                 f"{size + channels} to include the input), got {readout.in_features}"
             )
-        self.layer, self.readout = layer, readout
         if scaling is not None and scaling.carry.shape != (readout.out_features, channels):
             raise ValueError(
                 f"scaling: expected one for {channels} inputs and {readout.out_features} outputs, "
                 f"got one for {scaling.carry.shape[1]} and {scaling.carry.shape[0]}"
             )
         self._scaling = scaling  # saved states know it by this name
+        self._stamp_fit()
 
     @property
     def scaling(self) -> Scaling | None:
@@ -86,40 +104,89 @@ class ReservoirComputer(nn.Module):
         """What `auto_fit` chose; `None` for a model built by hand."""
         return None if self._scaling is None else self._scaling.report
 
+    @property
+    def washout(self) -> int:
+        """The steps at the start of each sequence that the fit left out."""
+        if (washout := assumptions_of(self.readout).washout) is not None:
+            return washout
+        return 0 if self.report is None else self.report.washout
+
+    @property
+    def _assumptions(self) -> Assumptions:
+        return replace(assumptions_of(self.readout), washout=self.washout)
+
+    @property
+    def last_state(self) -> Tensor:
+        """The state after the inputs that were fitted last. Pass it on to continue from there."""
+        return require_state(assumptions_of(self.readout), self.layer.link_weight.device)
+
     def forward(self, inputs: Any, state: Tensor | None = None) -> tuple[Any, Tensor]:
         """Return the output after each input, and the state for the next call."""
-        require_fit(self.readout)
-        batch = layer_batch(self.layer, "inputs", inputs)
+        self._require_fit()
+        batch = self._batch("inputs", inputs)
         drive, state = self._units.enter(batch, state, self.layer.hidden_size)
         rates, state = run_layer(self.layer, drive, state)
         values = self.readout(readout_features(self.readout, rates, drive.data))
         return self._outputs(values, batch), self._units.leave(state, batch)
 
-    def fit(self, inputs: Any, targets: Any, washout: int = 0, mask: Any = None) -> Self:
+    def predict(self, inputs: Any, state: Tensor | None = None) -> Any:
+        """Return the output after each input, in bounded memory and without gradients.
+
+        With `state=model.last_state` it continues from the end of the training data.
+        """
+        self._require_fit()
+        batch = self._batch("inputs", inputs)
+        batch.check_finite("inputs")
+        batch = replace(batch, data=batch.data.detach())
+        if state is None:
+            warn_of_cold_start("inputs", min(batch.sequence_lengths()), self.washout)
+        drive, state = self._units.enter(batch, state, self.layer.hidden_size)
+        runner = self._runner()
+        start = first_state(runner.network, drive, state).unsqueeze(0)
+        parts = []
+        for span, rates, _ in runner.stretches(drive.data[None], start, batch.device_lengths()):
+            parts.append(
+                self.readout(readout_features(self.readout, rates[0], drive.data[:, span]))
+            )
+            del rates
+        return self._outputs(torch.cat(parts, 1), batch)
+
+    def fit(self, inputs: Any, targets: Any, washout: int = OMITTED, mask: Any = None) -> Self:
         """Fit the readout afresh, a stretch at a time. The reservoir does not change.
+
+        It warns if the reservoir is saturated, is silent or does not forget its start.
 
         Args:
             inputs: The sequences.
             targets: What the output should be after each input.
-            washout: Steps at the start of every sequence to leave out.
+            washout: Steps at the start of every sequence to leave out. By default none, or the
+                model's own if it comes from `auto_fit`.
             mask: Bool per step, true for the targets to use. The others may hold anything.
         """
-        refit(self.readout, self._measure(None, inputs, targets, washout, mask, None)[0])
+        lesson = self._lesson(inputs, targets, washout, mask, None, afresh=True)
+        statistics, last = lesson.measure(self.readout, None)
+        solution = solution_for(self.readout, statistics)
+        assert statistics is not None
+        warn_of(find_problems(lesson.runner, statistics, solution, lesson.longest_run(last)))
+        assumptions = lesson.assumptions(assumptions_of(self.readout).names_only(), last)
+        refit(self.readout, statistics, solution, self._stamped(assumptions))
         return self
 
     def accumulate(
         self,
         inputs: Any,
         targets: Any,
-        washout: int = 0,
+        washout: int = OMITTED,
         mask: Any = None,
         state: Tensor | None = None,
     ) -> Tensor:
         """Add data to the readout without solving, as `fit` would; return the last state."""
-        statistics = statistics_of(self.readout)
-        statistics, state = self._measure(statistics, inputs, targets, washout, mask, state)
+        lesson = self._lesson(inputs, targets, washout, mask, state)
+        statistics, last = lesson.measure(self.readout, statistics_of(self.readout))
+        assumptions = self._stamped(lesson.assumptions(self._assumptions, last))
         store_fit(self.readout, statistics)
-        return state
+        assume(self.readout, assumptions)
+        return lesson.state_for_caller(last)
 
     def partial_fit(
         self,
@@ -129,7 +196,7 @@ class ReservoirComputer(nn.Module):
         forgetting: float = 1.0,
         adapt: bool = False,
         *,
-        washout: int = 0,
+        washout: int = OMITTED,
         mask: Any = None,
     ) -> tuple[Any, Tensor]:
         """Predict the next piece of a stream, then learn from it, in constant memory.
@@ -146,21 +213,23 @@ class ReservoirComputer(nn.Module):
             the state for the next call.
         """
         forgetting = number_in("forgetting", forgetting, "(0, 1]")
-        batch = layer_batch(self.layer, "inputs", inputs)
-        outputs = self.readout.weight.new_full(
-            (*batch.data.shape[:2], self.readout.out_features), torch.nan
+        lesson = self._lesson(inputs, targets, washout, mask, state)
+        count, steps, _ = lesson.raw.data.shape
+        outputs = self.readout.weight.new_full((count, steps, self.readout.out_features), torch.nan)
+        shown = outputs if self.readout.fitted else None
+        statistics, last = lesson.measure(
+            self.readout, statistics_of(self.readout), forgetting, shown
         )
-        statistics, last = self._measure(
-            statistics_of(self.readout), inputs, targets, washout, mask, state, forgetting,
-            outputs if self.readout.fitted else None,
-        )  # fmt: skip
         solvable = statistics is not None and holds(statistics.weight > 0)
         solution = solution_for(self.readout, statistics) if solvable else None
+        assumptions = lesson.assumptions(self._assumptions, last)
         if adapt:
-            drive, potential = self._units.enter(batch, state, self.layer.hidden_size)
-            self.layer.adapt(drive.restore(drive.data), potential)
-        store_fit(self.readout, statistics, solution)
-        return self._outputs(outputs, batch), last
+            drive = lesson.drive
+            self.layer.adapt(drive.restore(drive.data), drive.restore_state(lesson.start))
+        store_fit(self.readout, statistics, solution, forgetting**steps)
+        # A readout that learns online follows its reservoir.
+        assume(self.readout, self._stamped(replace(assumptions, reservoir=None)))
+        return self._outputs(outputs, lesson.raw), lesson.state_for_caller(last)
 
     def forecast(
         self,
@@ -180,7 +249,8 @@ class ReservoirComputer(nn.Module):
             history: The sequences so far.
             horizon: Steps to forecast. Row 0 is the step after the history ends.
             state: The state before the history.
-            feedback: The input channel that each output feeds. By default all, in order.
+            feedback: The input channel that each output feeds. By default the one of its name,
+                or else all in order.
             future_inputs: The other channels at the forecast's steps, ([B,] horizon, F - O).
 
         Returns:
@@ -193,15 +263,24 @@ class ReservoirComputer(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The forecast, and the state after the history."""
         layer, readout = self.layer, self.readout
-        require_fit(readout)
+        self._require_fit()
         horizon = whole_number("horizon", horizon)
+        if feedback is None:
+            feedback = named_feedback(self.columns, assumptions_of(readout).target_columns)
+        if (lead := assumptions_of(readout).horizon) not in (None, 0, 1):
+            warn(
+                f"the model was fitted with horizon={lead}, but forecast takes each output for the "
+                "next step; fit with horizon=1, or use predict"
+            )
         fed = feedback_channels(feedback, layer.input_size, readout.out_features)
-        batch = layer_batch(self.layer, "history", history)
+        batch = self._batch("history", history)
         batch.check_finite("history")
-        ahead = inputs_ahead(future_inputs, fed, horizon, batch)
+        ahead = inputs_ahead(future_inputs, fed, horizon, batch, self.columns)
+        if state is None:
+            warn_of_cold_start("history", min(batch.sequence_lengths()), self.washout)
 
         drive, state = self._units.enter(batch, state, layer.hidden_size)
-        runner = Runner(layer.backend, network_of(layer))
+        runner = self._runner()
         start = first_state(runner.network, drive, state).unsqueeze(0)
         start = runner.last_state(drive.data.unsqueeze(0), start, batch.device_lengths())
         forecast = Forecast(runner, readout, start, drive, fed)
@@ -236,48 +315,34 @@ class ReservoirComputer(nn.Module):
         outputs = self._units.outputs(values, inputs.data)
         return inputs.restore(self._units.answer(outputs, inputs))
 
-    def _measure(
-        self,
-        statistics: Statistics | None,
-        inputs: Any,
-        targets: Any,
-        washout: int,
-        mask: Any,
-        state: Tensor | None,
-        forgetting: float = 1.0,
-        outputs: Tensor | None = None,
-    ) -> tuple[Statistics | None, Tensor]:
-        """`statistics` with this data added, and the last state. Fills `outputs` on the way."""
-        layer, network = self.layer, network_of(self.layer)
-        raw = batch = layer_batch(self.layer, "inputs", inputs).to(network.leak.dtype)
-        wanted = matching_batch("targets", targets, self.readout.out_features, batch)
-        usable = batch.usable(washout, matching_mask(mask, batch))
-        batch.check_finite("inputs")
-        wanted.check_finite("targets", usable)
-        if state is not None:
-            check_finite("state", as_tensor("state", state, batch.data.device))
-        batch, state = self._units.enter(raw, state, layer.hidden_size)
-        state = first_state(network, batch, state).unsqueeze(0)
-        values = self._units.values(wanted.data, raw.data).detach()
+    def _lesson(
+        self, inputs: Any, targets: Any, washout: int, mask: Any, state: Any, afresh: bool = False
+    ) -> Lesson:
+        """Check the data for a fit. A scaling is tied to its columns; a fresh readout is not."""
+        blank = statistics_of(self.readout) is None and not self.readout.fitted
+        free = (afresh or blank) and self._scaling is None
+        names = (
+            (None, None) if free else (self.columns, assumptions_of(self.readout).target_columns)
+        )
+        if not afresh:
+            self._notice_changes()
+        batch = layer_batch(self.layer, "inputs", inputs, names[0])
+        if washout is OMITTED and state is None and self.washout:
+            if self._scaling is not None and self.washout < min(batch.sequence_lengths()):
+                washout = self.washout
+            elif mask is None:
+                warn_of_omitted_washout(self.washout)
+        wanted = matching_batch("targets", targets, self.readout.out_features, batch, names[1])
+        return read_lesson(self.layer, self._units, batch, wanted, washout, mask, state)
 
-        masked = mask is not None or batch.lengths is not None
-        runner, drive = Runner(layer.backend, network), batch.data.unsqueeze(0)
-        for span, rates, after in runner.stretches(drive, state, batch.device_lengths()):
-            state = after
-            features = readout_features(
-                self.readout, rates.squeeze(0), batch.data[:, span].detach()
-            )
-            if outputs is not None:
-                outputs[:, span] = self.readout(features)
-            skip = max(washout - span.start, 0)
-            if skip < features.shape[1]:
-                kept = slice(span.start + skip, span.stop)
-                statistics = added(
-                    statistics, features[:, skip:], values[:, kept],
-                    usable[:, kept] if masked else None, forgetting,
-                )  # fmt: skip
-            del rates, features
-        return statistics, self._units.leave(state.squeeze(0).to(layer.link_weight.dtype), raw)
+
+def settled_state(model: ReservoirComputer, inputs: Batch) -> Tensor:
+    """The state after `inputs`, from a fresh one."""
+    drive, _ = model._units.enter(inputs, None, model.layer.hidden_size)
+    runner = Runner(model.layer.backend, network_of(model.layer))
+    start = first_state(runner.network, drive, None).unsqueeze(0)
+    last = runner.last_state(drive.data.unsqueeze(0), start, inputs.device_lengths())
+    return model._units.leave(last.squeeze(0), inputs)
 
 
 def rolling_forecasts(

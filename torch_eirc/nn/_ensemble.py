@@ -1,7 +1,8 @@
 """Many reservoirs of one size, evaluated as a batch."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -10,26 +11,41 @@ from torch.nn.functional import pad
 from .. import _checks as check
 from .._arrays import as_tensor
 from .._batch import Batch, as_batch, as_state, matching_batch
+from .._labels import Columns, columns_of, in_column_order
 from .._torch import has_values
-from ..functional._design import DesignReport, design
+from ..functional._design import DesignReport
 from ..functional._dynamics import target_potential
 from ..functional._network import Network, row_sums
 from ..functional._ridge import Solution, read_out, solve
 from ..functional._statistics import measure, merge
 from ..kernels import _ops as ops
+from ._assumptions import (
+    ASSUMPTION_ENTRIES,
+    OMITTED,
+    Assumptions,
+    kept_state,
+    require_state,
+    warn_of_cold_start,
+    warn_of_omitted_washout,
+)
 from ._computer import ReservoirComputer
-from ._format import Versioned, plain, replace_buffer
+from ._design_advice import advised_design
+from ._exact import traceable
+from ._feedback import named_feedback
+from ._fingerprint import stored_fingerprint, warn_if_changed
+from ._format import check_shapes, plain, replace_buffer
+from ._integrity import CHECKSUM, LINK_BUFFERS, NEURON_BUFFERS, SETTINGS
 from ._layer import EIReservoirLayer, describe_layer, design_arguments, rebuild_layer
-from ._links import LINK_BUFFERS, NEURON_BUFFERS, check_links, working_dtype
-from ._readout import RidgeReadout, check_gram_fits, checked_ridge, store_fit
+from ._links import Wired, working_dtype
+from ._readout import RidgeReadout, check_gram_fits, checked_ridge, refit
 from ._stretches import STRETCH_BYTES, Runner, stretch_steps
+from ._viability import Run, find_problems
 
 _STACKED = (*LINK_BUFFERS, *NEURON_BUFFERS, "excitatory")
-_SETTINGS = ("steepness", "adaptation_rate", "dale")
 _READOUT = ("readout_weight", "readout_bias", "fitted_ridge")
 
 
-class EIReservoirEnsemble(Versioned):
+class EIReservoirEnsemble(Wired):
     """M reservoirs with their own seeds and settings, run, tuned and fitted together.
 
     Inputs are shared, (T, F) or (B, T, F), or with `per_member=True` they are (M, T, F) or
@@ -47,9 +63,11 @@ class EIReservoirEnsemble(Versioned):
         (torch.Size([5, 30, 100]), torch.Size([5, 100]))
     """
 
-    link_weight: Tensor
     readout_weight: Tensor | None
     readout_bias: Tensor | None
+
+    _OPTIONAL: ClassVar = dict.fromkeys((CHECKSUM, *_READOUT), torch.float64) | ASSUMPTION_ENTRIES
+    _assumptions = Assumptions()
 
     def __init__(self, layers: Sequence[EIReservoirLayer], backend: str | None = None) -> None:
         super().__init__()
@@ -70,7 +88,7 @@ class EIReservoirEnsemble(Versioned):
         ops.is_fused(self.backend, device)
         self._configs = [describe_layer(layer) for layer in layers]
         # Python floats, so that a change of dtype cannot round them.
-        self._settings = {name: [getattr(layer, name) for layer in layers] for name in _SETTINGS}
+        self._settings = {name: [getattr(layer, name) for layer in layers] for name in SETTINGS}
         self.fitted_ridge: list[float] | None = None
 
         links = max(len(layer.link_weight) for layer in layers)
@@ -86,6 +104,11 @@ class EIReservoirEnsemble(Versioned):
 
     def __len__(self) -> int:
         return len(self._configs)
+
+    @property
+    def last_state(self) -> Tensor:
+        """The states after the fitted inputs. Pass them on to continue from there."""
+        return require_state(self._assumptions, self.link_weight.device)
 
     def forward(
         self, inputs: Any, state: Tensor | None = None, per_member: bool = False
@@ -107,7 +130,7 @@ class EIReservoirEnsemble(Versioned):
         mean, radius = design_arguments(mean_input, spectral_radius, len(self), self.input_size)
         network = self._network()
         groups = self._groups(64 * network.link_weight.shape[1])
-        parts = [design(network.members(group), mean[group], radius) for group in groups]
+        parts = [advised_design(network.members(group), mean[group], radius) for group in groups]
         weight = torch.cat([weight for weight, _ in parts])
         replace_buffer(self, "link_weight", weight.to(self.link_weight.dtype))
         return [report for _, reports in parts for report in reports]
@@ -116,22 +139,40 @@ class EIReservoirEnsemble(Versioned):
         self,
         inputs: Any,
         targets: Any,
-        washout: int = 0,
+        washout: int = OMITTED,
         ridge: float | str = 1e-7,
         per_member: bool = False,
     ) -> Self:
-        """Solve a ridge readout for every member: `readout_weight` and `readout_bias`."""
+        """Solve a ridge readout for every member: `readout_weight` and `readout_bias`.
+
+        It warns of members that are saturated, are silent or do not forget their start.
+        """
+        if washout is OMITTED and self._assumptions.washout:
+            warn_of_omitted_washout(self._assumptions.washout)
+        problems = self._fit(inputs, targets, washout, ridge, per_member)
+        for problem in dict.fromkeys(problems.values()):
+            members = [index for index in problems if problems[index] == problem]
+            check.warn(f"the reservoir cannot work in members {members}: {problem}")
+        return self
+
+    def _fit(
+        self, inputs: Any, targets: Any, washout: int, ridge: float | str, per_member: bool
+    ) -> dict[int, str]:
         ridge, dtype = checked_ridge(ridge), self.link_weight.dtype
         check_gram_fits(self.hidden_size, self.link_weight.device)
-        network, data, state, batched = self._prepare("inputs", inputs, None, per_member)
-        one = Batch(data[0], batched=batched)
-        wanted = self._sequences("targets", targets, None, per_member, one)[0].detach()
+        read = self._sequences("inputs", inputs, self.input_size, per_member)
+        network, data, state, batched = self._started("inputs", *read, None, per_member)
+        one = replace(read[1], data=data[0], lengths=None, packed=None)
+        wanted, named = self._sequences("targets", targets, None, per_member, one)
+        wanted = wanted.detach()
         _check_finite("targets", wanted, batched, per_member, one.usable(washout)[0])
+        problems: dict[int, str] = {}
+        last = state.clone()
         solutions = []
         for group, runner in self._plan(network, data):
             statistics = None
-            for span, rates, _ in runner.stretches(data[group], state[group]):
-                skip = max(washout - span.start, 0)
+            for span, rates, after in runner.stretches(data[group], state[group]):
+                skip, last[group] = max(washout - span.start, 0), after
                 if skip < rates.shape[2]:
                     pair = rates[:, :, skip:], wanted[group, :, span][:, :, skip:]
                     statistics = merge(statistics, measure(*(t.flatten(1, 2) for t in pair)))
@@ -139,8 +180,17 @@ class EIReservoirEnsemble(Versioned):
                 del rates
             assert statistics is not None
             solutions.append(solve(statistics, ridge, dtype))
+            run = Run(data[group, 0], last[group, 0], washout)
+            found = find_problems(runner, statistics, solutions[-1], run)
+            problems |= {group.start + index: problem for index, problem in found.items()}
         self._set_readout(*(torch.cat(parts) for parts in zip(*solutions, strict=True)))
-        return self
+        self._assumptions = replace(
+            self._assumptions.named(one, named),
+            reservoir=stored_fingerprint(self, self._network),
+            washout=int(washout),
+            last_state=kept_state(self._result(last, batched), data.shape[1], self.hidden_size),
+        )
+        return problems
 
     def predict(
         self, inputs: Any, state: Tensor | None = None, per_member: bool = False
@@ -167,10 +217,15 @@ class EIReservoirEnsemble(Versioned):
                 f"forecast cannot feed {bias.shape[1]} outputs back as {self.input_size} inputs; "
                 "fit the ensemble to predict its next input"
             )
+        cold = state is None
         network, data, state, batched = self._prepare("history", history, state, per_member)
+        if cold:
+            warn_of_cold_start("history", data.shape[2], self._assumptions.washout or 0)
         plan = self._plan(network, data)
         state = torch.cat([runner.last_state(data[group], state[group]) for group, runner in plan])
-        ahead, fed = data[:, :, -1:].expand(-1, -1, horizon, -1), list(range(self.input_size))
+        ahead = data[:, :, -1:].expand(-1, -1, horizon, -1)
+        named = named_feedback(self._assumptions.columns, self._assumptions.target_columns)
+        fed = named or list(range(self.input_size))
         outputs = Runner(self.backend, network).closed_loop(ahead, state, weight, bias, fed)
         return self._result(outputs, batched)
 
@@ -193,13 +248,14 @@ class EIReservoirEnsemble(Versioned):
 
     def computer(self, index: int) -> ReservoirComputer:
         """A copy of one fitted member with its readout, though not the sums it was fitted on."""
-        layer, (weight, bias) = self.member(index), self._readout()
+        layer, (weight, bias) = self.member(index), self._stored_readout()
         assert self.fitted_ridge is not None
         ridge = self.fitted_ridge[index]
         readout = RidgeReadout(
             self.hidden_size, bias.shape[1], ridge, device=bias.device, dtype=bias.dtype
         )
-        store_fit(readout, None, Solution(weight[index].clone(), bias[index].clone(), plain(ridge)))
+        solution = Solution(weight[index].clone(), bias[index].clone(), plain(ridge))
+        refit(readout, None, solution, self._assumptions.member(index))
         return ReservoirComputer(layer, readout)
 
     def extra_repr(self) -> str:
@@ -207,11 +263,16 @@ class EIReservoirEnsemble(Versioned):
 
     def _network(self) -> Network:
         dtype, device = working_dtype(self.link_weight.dtype), self.link_weight.device
-        buffers = [getattr(self, name) for name in LINK_BUFFERS + NEURON_BUFFERS]
-        settings = [plain(self._settings[name]).to(dtype).to(device) for name in _SETTINGS[:2]]
+        buffers = [traceable(getattr(self, name)) for name in LINK_BUFFERS + NEURON_BUFFERS]
+        settings = [plain(self._settings[name]).to(dtype).to(device) for name in SETTINGS[:2]]
         return Network(*buffers, *settings).cast(dtype)
 
     def _readout(self) -> tuple[Tensor, Tensor]:
+        """The readouts, to be applied to the reservoirs as they are now."""
+        warn_if_changed(self._assumptions.reservoir, self, self._network)
+        return self._stored_readout()
+
+    def _stored_readout(self) -> tuple[Tensor, Tensor]:
         if self.readout_weight is None or self.readout_bias is None:
             raise RuntimeError("the ensemble is not fitted; call fit first")
         return self.readout_weight, self.readout_bias
@@ -222,10 +283,19 @@ class EIReservoirEnsemble(Versioned):
         self.fitted_ridge = ridge.tolist() if has_values(ridge) else [0.0] * len(self)
 
     def _sequences(
-        self, name: str, data: Any, width: int | None, per_member: bool, like: Batch | None = None
+        self,
+        name: str,
+        data: Any,
+        width: int | None,
+        per_member: bool,
+        like: Batch | None = None,
+        columns: Columns = None,
     ) -> tuple[Tensor, Batch]:
         """Checked data as (M, B, T, width), a view if shared, and one member's batch of it."""
         device, first = self.link_weight.device, data
+        if per_member and isinstance(data, (list, tuple)) and data:  # perhaps of tables
+            columns = columns or columns_of(data[0])
+            data = [in_column_order(name, each, columns) for each in data]
         if per_member:
             data = as_tensor(name, data, device)
             if data.dim() < 2 or len(data) != len(self):
@@ -235,7 +305,7 @@ class EIReservoirEnsemble(Versioned):
                 )
             first = data[0]
         if like is None:
-            one = as_batch(name, first, width, device)
+            one = as_batch(name, first, width, device, columns=columns)
         else:
             one = matching_batch(name, first, width, like)
         one.rectangular(name)
@@ -245,9 +315,21 @@ class EIReservoirEnsemble(Versioned):
     def _prepare(
         self, name: str, inputs: Any, state: Tensor | None, per_member: bool, finite: bool = True
     ) -> tuple[Network, Tensor, Tensor, bool]:
+        columns = self._assumptions.columns
+        data, one = self._sequences(name, inputs, self.input_size, per_member, None, columns)
+        return self._started(name, data, one, state, per_member, finite)
+
+    def _started(
+        self,
+        name: str,
+        data: Tensor,
+        one: Batch,
+        state: Tensor | None,
+        per_member: bool,
+        finite: bool = True,
+    ) -> tuple[Network, Tensor, Tensor, bool]:
         network = self._network()
         dtype = network.leak.dtype
-        data, one = self._sequences(name, inputs, self.input_size, per_member)
         data = data.to(dtype) if per_member else one.data.to(dtype).expand(data.shape)
         if finite:
             _check_finite(name, data, one.batched, per_member)
@@ -289,30 +371,39 @@ class EIReservoirEnsemble(Versioned):
     def _extra_entries(self) -> dict[str, Tensor]:
         entries = {name: plain(values).double() for name, values in self._settings.items()}
         if self.fitted_ridge is not None:
-            fit = *self._readout(), plain(self.fitted_ridge)
+            fit = *self._stored_readout(), plain(self.fitted_ridge)
             entries |= dict(zip(_READOUT, fit, strict=True))
-        return entries
+        return super()._extra_entries() | entries | self._assumptions.entries()
 
-    def _is_optional(self, name: str) -> bool:
-        return name in _READOUT
+    def _check(self, entries: dict[str, Tensor]) -> None:
+        super()._check(entries)
+        members = len(self)
+        if any(name in entries for name in _READOUT):
+            outputs = entries["readout_bias"].numel() // members if "readout_bias" in entries else 1
+            sizes = (members, outputs, self.hidden_size), (members, outputs), (members,)
+            check_shapes(entries, dict(zip(_READOUT, sizes, strict=True)))
+            for name in _READOUT:
+                check.check_finite(name, entries[name])
+        Assumptions.from_entries(entries, (members,))
 
     def _adopt(self, entries: dict[str, Tensor]) -> None:
-        members = len(self)
-        shapes = {name: tuple(getattr(self, name).shape) for name in _STACKED}
-        shapes |= dict.fromkeys(LINK_BUFFERS, (members, entries["link_weight"].shape[-1]))
-        self._check_shapes(entries, shapes | dict.fromkeys(_SETTINGS, (members,)))
-        check_links(entries["link_target"], entries["link_source"], self.hidden_size)
-        if "readout_bias" in entries:
-            outputs = entries["readout_bias"].shape[-1]
-            sizes = (members, outputs, self.hidden_size), (members, outputs), (members,)
-            self._check_shapes(entries, dict(zip(_READOUT, sizes, strict=True)))
-            self._set_readout(*(entries[name] for name in _READOUT))
-        else:
-            self.readout_weight = self.readout_bias = self.fitted_ridge = None
-        self._settings = {name: entries[name].tolist() for name in _SETTINGS}
+        self._settings = {name: entries[name].tolist() for name in SETTINGS}
         self._settings["dale"] = entries["dale"].bool().tolist()
-        for name, shape in shapes.items():
-            setattr(self, name, getattr(self, name).new_empty(shape))
+        self._assumptions = Assumptions.from_entries(entries, (len(self),))
+        if "readout_bias" not in entries:
+            self.readout_weight = self.readout_bias = self.fitted_ridge = None
+            return
+        self._set_readout(*(entries[name] for name in _READOUT))
+        if self._assumptions.reservoir is None:  # saved by an earlier release
+            reservoir = stored_fingerprint(self, self._network)
+            self._assumptions = replace(self._assumptions, reservoir=reservoir)
+
+
+def fit_quietly(
+    ensemble: EIReservoirEnsemble, inputs: Tensor, targets: Tensor, washout: int, ridge: float | str
+) -> dict[int, str]:
+    """`fit` with data for each member. It returns the members' problems, and does not warn."""
+    return ensemble._fit(inputs, targets, washout, ridge, per_member=True)
 
 
 def _check_finite(

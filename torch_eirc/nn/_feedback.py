@@ -8,10 +8,18 @@ from torch import Tensor
 
 from .._batch import Batch, as_batch
 from .._checks import whole_number
+from .._labels import Columns
 
 
 class DivergenceWarning(RuntimeWarning):
     """A closed-loop forecast has left the range of the data far behind."""
+
+
+def named_feedback(columns: Columns, target_columns: Columns) -> list[int] | None:
+    """Outputs that bear the names of inputs feed those."""
+    if columns is None or target_columns is None or not set(target_columns) <= set(columns):
+        return None
+    return [columns.index(name) for name in target_columns]
 
 
 def feedback_channels(feedback: Sequence[int] | None, inputs: int, outputs: int) -> list[int]:
@@ -34,7 +42,9 @@ def feedback_channels(feedback: Sequence[int] | None, inputs: int, outputs: int)
     return channels
 
 
-def inputs_ahead(data: Any, fed: list[int], horizon: int, history: Batch) -> Tensor:
+def inputs_ahead(
+    data: Any, fed: list[int], horizon: int, history: Batch, columns: Columns
+) -> Tensor:
     """The history's last input, then what `data` supplies for the channels not `fed`: (B, H, F)."""
     inputs = history.last_step().detach().unsqueeze(1).repeat(1, horizon, 1)
     known = [channel for channel in range(inputs.shape[2]) if channel not in fed]
@@ -48,7 +58,9 @@ def inputs_ahead(data: Any, fed: list[int], horizon: int, history: Batch) -> Ten
             f"future_inputs: expected shape ({horizon}, {width}) for the input channels that are "
             "not fed back, got None"
         )
-    future = as_batch("future_inputs", data, width, history.data.device, history.batch_first)
+    names = None if columns is None else tuple(columns[channel] for channel in known)
+    device = history.data.device
+    future = as_batch("future_inputs", data, width, device, history.batch_first, columns=names)
     count, lengths = len(future.data), future.sequence_lengths()
     if set(lengths) != {horizon} or count not in (1, len(history.data)):
         raise ValueError(

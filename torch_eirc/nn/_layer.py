@@ -1,6 +1,5 @@
 """The reservoir as a recurrent layer."""
 
-from collections import OrderedDict
 from dataclasses import asdict
 from typing import Any, Self
 
@@ -13,17 +12,21 @@ from torch.utils.hooks import RemovableHandle
 from .. import _checks as check
 from .._arrays import as_tensor, per_neuron
 from .._batch import Batch, as_batch, as_state, strict_batch
+from .._labels import Columns
 from .._torch import in_backward_pass, seed_from_torch
-from ..functional._design import DesignReport, design
+from ..functional._design import DesignReport
 from ..functional._dynamics import target_potential
 from ..functional._network import Network
 from ..functional.wiring._base import Wiring
 from ..functional.wiring._given import GivenWiring
 from ..functional.wiring._random import RandomWiring, heterogeneous_targets
 from ..kernels import _ops as ops
+from ._design_advice import advised_design
 from ._distributed import is_distributed, joint_batch
 from ._format import dtype_name, named_dtype, replace_buffer
-from ._links import LINK_BUFFERS, StoredReservoir, network_of
+from ._hooks import AdaptationHooks
+from ._integrity import LINK_BUFFERS
+from ._links import StoredReservoir, network_of
 
 _DRAW_ONLY = {"wiring", *RandomWiring.__dataclass_fields__} - {"dale"}
 
@@ -58,7 +61,8 @@ class EIReservoirLayer(StoredReservoir):
         adaptation_rate: Step size of the local rule.
         seed: Fixes every draw, on any device and dtype. `None` follows `torch.manual_seed`.
         batch_first: Whether batches are (B, T, F) rather than (T, B, F).
-        backend: "numba" (fused, CPU only), "torch" (any device), or "auto" for the best.
+        backend: "numba" (fused, CPU), "triton" (fused, GPU), "torch" (any device), or "auto" for
+            the best.
         wiring: "random", the paper's, which the settings of the links and the input shape.
         shuffle: Deal the weights out over the links at random. Needs `dale=False`.
         excitatory_strength: Mean excitatory weight, in place of 1 / (degree * fraction).
@@ -120,7 +124,7 @@ class EIReservoirLayer(StoredReservoir):
         self.adaptation_rate = check.number_in("adaptation_rate", adaptation_rate, "[0, inf)")
         self.seed = None if seed is None else check.whole_number("seed", seed, 0)
         self.batch_first, self.backend = bool(batch_first), backend
-        self._adaptation_hooks: OrderedDict[int, bool] = OrderedDict()
+        self._adaptation_hooks = AdaptationHooks()
 
         device = check.device_of(device)
         ops.is_fused(backend, torch.device("cpu") if device.type == "meta" else device)
@@ -254,7 +258,8 @@ class EIReservoirLayer(StoredReservoir):
         """Adapt on every forward pass in training mode, until `handle.remove()`.
 
         The output and its gradient come from the weights as they were before the pass. The pass
-        then leaves the weights that `adapt` would on the same input.
+        then leaves the weights that `adapt` would on the same input. A deep copy of the layer
+        has the hook too, until the same handle removes it.
 
         Args:
             synchronize: Under `torch.distributed`, adapt on all ranks' batches together, which
@@ -264,16 +269,26 @@ class EIReservoirLayer(StoredReservoir):
         self._adaptation_hooks[handle.id] = synchronize
         return handle
 
+    def remove_adaptation_hooks(self) -> None:
+        """Remove the hooks without their handles, which an unpickled layer no longer has."""
+        self._adaptation_hooks.clear()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not isinstance(self._adaptation_hooks, AdaptationHooks):  # it was pickled
+            self._adaptation_hooks = AdaptationHooks(self._adaptation_hooks)
+
     def design(self, mean_input: Any, spectral_radius: float | None = None) -> DesignReport:
         """Scale each neuron's inhibition so that the targets are a fixed point at `mean_input`.
 
         Args:
             mean_input: The mean of each input channel, (F,), or one number for all.
             spectral_radius: If given, also scale all weights until the Jacobian at the target
-                rates has this radius. Values just below 1 give the longest memory.
+                rates has this radius. Values just below 1 give the longest memory. It includes
+                the leak: for a radius s of the links alone, ask for `leak + (1 - leak) * s`.
         """
         mean, radius = design_arguments(mean_input, spectral_radius, 1, self.input_size)
-        weight, (report,) = design(network_of(self), mean, radius)
+        weight, (report,) = advised_design(network_of(self), mean, radius)
         self._set_weights(weight.squeeze(0))
         return report
 
@@ -318,9 +333,10 @@ def adapt_layer(
     return None if last is None else batch.restore_state(last.to(dtype))
 
 
-def layer_batch(layer: EIReservoirLayer, name: str, data: Any) -> Batch:
+def layer_batch(layer: EIReservoirLayer, name: str, data: Any, columns: Columns = None) -> Batch:
     """A caller's sequences in any form, checked against the layer."""
-    return as_batch(name, data, layer.input_size, layer.link_weight.device, layer.batch_first)
+    device = layer.link_weight.device
+    return as_batch(name, data, layer.input_size, device, layer.batch_first, columns=columns)
 
 
 def first_state(network: Network, batch: Batch, state: Tensor | None) -> Tensor:

@@ -1,18 +1,18 @@
 """What a layer stores, and how that is saved and loaded."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import holds, number_in
+from .._checks import warn
 from ..functional._network import Network, dense_weights, row_sums
 from ..functional._spectrum import jacobian_radius
+from ._exact import traceable
 from ._format import Versioned, plain
-
-LINK_BUFFERS = ("link_target", "link_source", "link_weight", "link_inhibitory")
-NEURON_BUFFERS = ("input_weight", "leak", "threshold", "target_rate")
+from ._integrity import CHECKSUM, LINK_BUFFERS, NEURON_BUFFERS, check_reservoirs, wiring_checksum
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -20,14 +20,11 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
-def check_links(target: Tensor, source: Tensor, size: int) -> None:
-    inside = (target.minimum(source) >= 0) & (target.maximum(source) < size)
-    if not holds(inside) or not holds(target.diff() >= 0):
-        raise ValueError("its links are damaged: out of order, or to missing neurons")
+class Wired(Versioned):
+    """The buffers of one reservoir, or of a stack of them, stored by link."""
 
-
-class StoredReservoir(Versioned):
-    """The weights and settings of one reservoir, stored by link."""
+    _FORMAT_VERSION = 2
+    _OPTIONAL: ClassVar[dict[str, torch.dtype]] = {CHECKSUM: torch.float32}
 
     link_target: Tensor
     link_source: Tensor
@@ -38,6 +35,28 @@ class StoredReservoir(Versioned):
     threshold: Tensor
     target_rate: Tensor
     excitatory: Tensor
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = self.link_weight.dtype
+        super()._apply(fn, recurse)
+        if self.link_weight.dtype.itemsize < 4 <= before.itemsize:
+            warn(
+                f"{self.link_weight.dtype} rounds a reservoir's weights and rates, which costs "
+                "much of its memory; keep it in float32. With Lightning, use the precision "
+                "'bf16-mixed' or '16-mixed' in place of 'bf16-true' or '16-true'"
+            )
+        return self
+
+    def _extra_entries(self) -> dict[str, Tensor]:
+        return {CHECKSUM: wiring_checksum(dict(self.named_buffers(remove_duplicate=False)))}
+
+    def _check(self, entries: dict[str, Tensor]) -> None:
+        check_reservoirs(entries, self.input_weight)
+
+
+class StoredReservoir(Wired):
+    """The weights and settings of one reservoir."""
+
     input_size: int
     hidden_size: int
     steepness: float
@@ -71,23 +90,15 @@ class StoredReservoir(Versioned):
                 self.register_buffer(name, tensor.to(kind).to(device))
 
     def _extra_entries(self) -> dict[str, Tensor]:
-        return {
+        return super()._extra_entries() | {
             "steepness": plain(float(self.steepness)),
             "adaptation_rate": plain(float(self.adaptation_rate)),
             "dale": plain(self.dale),
         }
 
     def _adopt(self, entries: dict[str, Tensor]) -> None:
-        shapes = {name: getattr(self, name).shape for name in (*NEURON_BUFFERS, "excitatory")}
-        links = (entries["link_weight"].numel(),)
-        self._check_shapes(entries, shapes | dict.fromkeys(LINK_BUFFERS, links))
-        check_links(entries["link_target"], entries["link_source"], self.hidden_size)
-        steepness = number_in("steepness", entries["steepness"], "(0, inf)")
-        self.adaptation_rate = number_in("adaptation_rate", entries["adaptation_rate"], "[0, inf)")
-        self.steepness, self.dale = steepness, bool(entries["dale"])
-        # Fresh tensors: the link count may differ, and the old ones may be inference tensors.
-        for name, shape in (shapes | dict.fromkeys(LINK_BUFFERS, links)).items():
-            setattr(self, name, getattr(self, name).new_empty(shape))
+        self.steepness, self.dale = float(entries["steepness"]), bool(entries["dale"])
+        self.adaptation_rate = float(entries["adaptation_rate"])
         self._weights_changed = True
 
 
@@ -99,7 +110,7 @@ def network_of(layer: StoredReservoir) -> Network:
             f"input_weight: expected shape {(layer.hidden_size, layer.input_size)}, got "
             f"{tuple(layer.input_weight.shape)}; use from_weights for other sizes"
         )
-    buffers = [getattr(layer, name).unsqueeze(0) for name in LINK_BUFFERS + NEURON_BUFFERS]
+    buffers = [traceable(getattr(layer, n)).unsqueeze(0) for n in LINK_BUFFERS + NEURON_BUFFERS]
     steepness = torch.full((1,), layer.steepness, dtype=dtype, device=device)
     adaptation_rate = torch.full((1,), layer.adaptation_rate, dtype=dtype, device=device)
     network = Network(*buffers, steepness, adaptation_rate)  # type: ignore[call-arg]

@@ -1,6 +1,6 @@
 """The linear readout, solved in closed form."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -10,11 +10,15 @@ from .. import _checks as check
 from .._arrays import as_tensor
 from .._batch import as_batch, as_mask, matching_batch, matching_mask
 from .._torch import has_values
-from ..functional._network import precise_device
+from ..functional._network import precise_device, to_precise
 from ..functional._ridge import Solution, read_out, solve
-from ..functional._statistics import Statistics, added, merge
-from ._distributed import gather, is_distributed
-from ._format import Versioned, plain, replace_buffer
+from ..functional._statistics import Statistics, added
+from ._assumptions import ASSUMPTION_ENTRIES, Assumptions
+from ._distributed import is_distributed
+from ._distributed_sums import Loaded, over_ranks
+from ._format import Versioned, check_entry, check_shapes, plain, replace_buffer
+
+_SUMS = [f"statistics_{name}" for name in Statistics._fields]
 
 
 def checked_ridge(ridge: Any) -> float | str:
@@ -59,6 +63,12 @@ class RidgeReadout(Versioned):
 
     weight: Tensor
     bias: Tensor | None
+
+    _FORMAT_VERSION = 2
+    _OPTIONAL: ClassVar = dict.fromkeys(_SUMS, torch.float64) | ASSUMPTION_ENTRIES
+    # Defaults on the class, which readouts pickled by an earlier release fall back on.
+    _assumptions = Assumptions()
+    _loaded: Loaded | None = None
 
     def __init__(
         self,
@@ -113,7 +123,9 @@ class RidgeReadout(Versioned):
             forgetting: Each step along the axis before the features multiplies the weight of all
                 earlier samples by this.
         """
-        self._statistics = self._updated(self._statistics, features, targets, mask, forgetting)
+        statistics = self._updated(self._statistics, features, targets, mask, forgetting)
+        shape = self._features(features).shape if forgetting < 1 else ()
+        store_fit(self, statistics, faded=forgetting ** (shape[-2] if len(shape) > 1 else 1))
 
     def solve(self, validation: tuple[Any, ...] | None = None, synchronize: bool = False) -> Self:
         """Set the weights from all samples so far, which are kept for further updates.
@@ -127,18 +139,20 @@ class RidgeReadout(Versioned):
             raise ValueError("validation data chooses the ridge, so it needs ridge='auto'")
         statistics = self._statistics
         if synchronize and is_distributed():
-            statistics, held = self._merge_ranks(), _over_ranks(held)
+            statistics, held = self._merge_ranks(), over_ranks(held)
         store_fit(self, self._statistics, solution_for(self, statistics, held))
         return self
 
     def fit(self, features: Any, targets: Any, mask: Any = None) -> Self:
         """Forget earlier samples and solve on these. On an error, nothing changes."""
-        refit(self, self._updated(None, features, targets, mask))
+        statistics = self._updated(None, features, targets, mask)
+        refit(self, statistics, solution_for(self, statistics), self._assumptions.names_only())
         return self
 
     def reset(self) -> None:
         """Forget the samples and the solution."""
-        self._statistics, self.fitted_ridge = None, None
+        self._statistics, self._loaded, self.fitted_ridge = None, None, None
+        self._assumptions = self._assumptions.names_only()
         for name, buffer in list(self.named_buffers()):
             replace_buffer(self, name, torch.zeros_like(buffer))
 
@@ -207,32 +221,54 @@ class RidgeReadout(Versioned):
         return added(statistics, features, targets, mask, forgetting)
 
     def _merge_ranks(self) -> Statistics | None:
-        total = _over_ranks(self._statistics)
+        total, self._loaded = over_ranks(self._statistics, self._loaded), None
         self._statistics = total if torch.distributed.get_rank() == 0 else None
         return total
 
     def _extra_entries(self) -> dict[str, Tensor]:
         sums = {} if self._statistics is None else self._statistics._asdict()
         entries = {"fitted_ridge": plain(-1.0 if self.fitted_ridge is None else self.fitted_ridge)}
-        return entries | {f"statistics_{name}": part.contiguous() for name, part in sums.items()}
+        entries |= {f"statistics_{name}": part.contiguous() for name, part in sums.items()}
+        return entries | self._assumptions.entries()
 
-    def _is_optional(self, name: str) -> bool:
-        return name.removeprefix("statistics_") in Statistics._fields and name != "weight"
+    def _check(self, entries: dict[str, Tensor]) -> None:
+        shapes = {name: tuple(buffer.shape) for name, buffer in self.named_buffers()}
+        check_shapes(entries, shapes | {"fitted_ridge": ()})
+        check_entry("fitted_ridge", entries["fitted_ridge"].isfinite(), "a finite number")
+        if any(name in entries for name in _SUMS):
+            n, o = self.in_features, self.out_features
+            sizes = [(), (n,), (o,), (n, n), (n, o), (o,), (o,), (o,)]
+            check_shapes(entries, dict(zip(_SUMS, sizes, strict=True)))
+            check_entry(_SUMS[0], entries[_SUMS[0]] >= 0, "a count of samples")
+            for name in _SUMS:
+                check_entry(name, ~entries[name].isnan(), "numbers, not NaN")
+        Assumptions.from_entries(entries)
 
     def _adopt(self, entries: dict[str, Tensor]) -> None:
-        buffers = dict(self.named_buffers())
-        self._check_shapes(entries, {name: buffer.shape for name, buffer in buffers.items()})
-        statistics = None
-        if any(map(self._is_optional, entries)):
-            n, o = self.in_features, self.out_features
-            names = [f"statistics_{name}" for name in Statistics._fields]
-            shapes = [(), (n,), (o,), (n, n), (n, o), (o,), (o,), (o,)]
-            self._check_shapes(entries, dict(zip(names, shapes, strict=True)))
-            statistics = Statistics(*(entries[name].to(torch.float64, copy=True) for name in names))
+        self._statistics = self._loaded = None
+        if _SUMS[0] in entries:
+            sums = (to_precise(entries[name]).clone() for name in _SUMS)
+            self._statistics = Statistics(*sums)
+            self._loaded = Loaded(self._statistics)
         ridge = float(entries["fitted_ridge"])
-        self._statistics, self.fitted_ridge = statistics, None if ridge < 0 else ridge
-        for name, buffer in buffers.items():  # the old ones may be inference tensors
-            setattr(self, name, torch.empty_like(buffer))
+        self.fitted_ridge = None if ridge < 0 else ridge
+        self._assumptions = Assumptions.from_entries(entries)
+
+    def _settle(self) -> None:
+        """The sums follow the weights to their device, but never to their dtype."""
+        super()._settle()
+        statistics, device = self._statistics, precise_device(self.weight.device)
+        if statistics is None or statistics.gram.device == device:
+            return
+        if statistics.gram.is_meta:  # `to_empty`: there is nothing to bring along
+            self._statistics = self._loaded = None
+            return
+        with torch.inference_mode(False):
+            self._statistics = statistics.moved(device)
+        if self._loaded is not None:  # only ever needed on the CPU, if it differs at all
+            same = self._loaded.statistics is statistics
+            moved = self._statistics if same else self._loaded.statistics.moved(torch.device("cpu"))
+            self._loaded = self._loaded._replace(statistics=moved)
 
     def extra_repr(self) -> str:
         text = f"{self.in_features}, {self.out_features}, ridge={self.ridge!r}"
@@ -246,6 +282,19 @@ def require_fit(readout: RidgeReadout) -> None:
 
 def statistics_of(readout: RidgeReadout) -> Statistics | None:
     return readout._statistics
+
+
+def stored_solution(readout: RidgeReadout) -> Solution:
+    bias = readout.weight.new_zeros(readout.out_features) if readout.bias is None else readout.bias
+    return Solution(readout.weight, bias, plain(readout.fitted_ridge))
+
+
+def assumptions_of(readout: RidgeReadout) -> Assumptions:
+    return readout._assumptions
+
+
+def assume(readout: RidgeReadout, assumptions: Assumptions) -> None:
+    readout._assumptions = assumptions
 
 
 def solution_for(
@@ -263,10 +312,15 @@ def solution_for(
 
 
 def store_fit(
-    readout: RidgeReadout, statistics: Statistics | None, solution: Solution | None = None
+    readout: RidgeReadout,
+    statistics: Statistics | None,
+    solution: Solution | None = None,
+    faded: float = 1.0,
 ) -> None:
-    """Replace the readout's sums, and its weights too if there is a `solution`."""
+    """Store sums that extend `faded` times the earlier ones, and any `solution` for them."""
     readout._statistics = statistics
+    if readout._loaded is not None:
+        readout._loaded = readout._loaded._replace(share=readout._loaded.share * faded)
     if solution is not None:
         replace_buffer(readout, "weight", solution.weight.to(readout.weight))
         if readout.bias is not None:
@@ -274,13 +328,12 @@ def store_fit(
         readout.fitted_ridge = float(solution.ridge) if has_values(solution.ridge) else 0.0
 
 
-def refit(readout: RidgeReadout, statistics: Statistics | None) -> None:
-    """Solve on `statistics` and keep them; if that fails, keep the old state."""
-    store_fit(readout, statistics, solution_for(readout, statistics))
-
-
-def _over_ranks(statistics: Statistics | None) -> Statistics | None:
-    total = None
-    for part in gather(None if statistics is None else statistics.moved(torch.device("cpu"))):
-        total = total if part is None else merge(total, part)
-    return total
+def refit(
+    readout: RidgeReadout,
+    statistics: Statistics | None,
+    solution: Solution,
+    assumptions: Assumptions,
+) -> None:
+    """Store a fit that starts again."""
+    readout._loaded, readout._assumptions = None, assumptions
+    store_fit(readout, statistics, solution)

@@ -1,6 +1,5 @@
 """The maps between a user's units and a reservoir's, and the record of how they were chosen."""
 
-import json
 from dataclasses import asdict, dataclass, replace
 from typing import Self
 
@@ -8,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._batch import Batch, as_state
-from ._format import Versioned
+from ._exact import traceable
+from ._format import Versioned, as_text, check_entry, check_shapes, from_text
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class Scaling(Versioned):
         if self.remembers:
             first = inputs[:, 0] - self.input_mean if previous is None else previous
             before = torch.cat([first.unsqueeze(1), inputs[:, :-1]], 1)
-            inputs = torch.where(self.differenced, inputs - before, inputs)
+            inputs = torch.where(traceable(self.differenced), inputs - before, inputs)
         return (inputs - self.input_mean) / self.input_scale
 
     def values(self, targets: Tensor, inputs: Tensor) -> Tensor:
@@ -130,19 +130,28 @@ class Scaling(Versioned):
         return outputs
 
     def _extra_entries(self) -> dict[str, Tensor]:
-        text = json.dumps(None if self.report is None else asdict(self.report))
-        return {"report": torch.tensor(list(text.encode()), dtype=torch.uint8, device="cpu")}
+        return {"report": as_text(None if self.report is None else asdict(self.report))}
+
+    def _check(self, entries: dict[str, Tensor]) -> None:
+        check_shapes(entries, {name: value.shape for name, value in self.named_buffers()})
+        for name in ("input_scale", "output_scale"):
+            check_entry(name, entries[name] != 0, "values other than 0")
+        _read_report(entries["report"])
 
     def _adopt(self, entries: dict[str, Tensor]) -> None:
-        self._check_shapes(entries, {name: value.shape for name, value in self.named_buffers()})
-        try:
-            fields = json.loads(bytes(entries["report"].tolist()))
-            for name in ("differenced", "constant") if fields else ():
-                fields[name] = tuple(fields[name])
-            self.report = AutoFitReport(**fields) if fields else None
-        except (TypeError, KeyError) as error:
-            raise ValueError("its report is damaged") from error
+        self.report = _read_report(entries["report"])
         self.remembers = bool(entries["differenced"].any())
+
+
+def _read_report(entry: Tensor) -> AutoFitReport | None:
+    if (fields := from_text("report", entry)) is None:
+        return None
+    try:
+        for name in ("differenced", "constant"):
+            fields[name] = tuple(fields[name])
+        return AutoFitReport(**fields)
+    except (TypeError, KeyError) as error:
+        raise ValueError("its report is damaged") from error
 
 
 class Unscaled:

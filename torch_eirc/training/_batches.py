@@ -14,6 +14,7 @@ from .._batch import Batch, as_batch, matching_batch, matching_mask
 from ..functional._network import precise_device
 from ..nn._computer import ReservoirComputer
 from ..nn._layer import EIReservoirLayer
+from ..nn._readout import assumptions_of
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,9 @@ class BatchReader:
         inputs = self.inputs(parts[0])
         targets = inputs.data[..., :0]
         if with_targets:
-            width = self._model.readout.out_features
-            targets = matching_batch("targets", parts[1], width, inputs).data
+            readout = self._model.readout
+            width, names = readout.out_features, assumptions_of(readout).target_columns
+            targets = matching_batch("targets", parts[1], width, inputs, names).data
         given = matching_mask(parts[2], inputs) if len(parts) == 3 else None
         mask = inputs.usable(self._washout, given)
 
@@ -90,7 +92,13 @@ class BatchReader:
                 "TimeSeriesDataModule makes such batches from one long series"
             )
         device = precise_device(layer.input_weight.device)
-        return as_batch("inputs", move_data_to_device(part, device), layer.input_size, device, True)
+        return as_batch(
+            "inputs",
+            move_data_to_device(part, device),
+            layer.input_size,
+            device,
+            columns=self._model.columns,
+        )
 
 
 def split_batch(batch: Any, form: str = "(inputs, ...)", fewest: int | None = None) -> list[Any]:

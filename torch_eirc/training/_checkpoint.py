@@ -8,6 +8,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from .._checks import check_version
 from ..nn._computer import ReservoirComputer
+from ..nn._format import plain
 from ..nn._storage import describe_parts
 
 _KEY = "torch_eirc"
@@ -29,6 +30,19 @@ def description(checkpoint: Any) -> dict[str, Any]:
         )
     check_version("the checkpoint", checkpoint[_KEY]["version"], _VERSION)
     return checkpoint[_KEY]
+
+
+def migrate(checkpoint: dict[str, Any]) -> None:
+    """Readouts of format 1 did not hold the data's scaling; the DataModule's entry did."""
+    state, prefix = checkpoint.get("state_dict", {}), "model.readout."
+    if state.get(f"{prefix}format_version") != 1 or state.get(f"{prefix}fitted_ridge", -1) < 0:
+        return
+    washout = checkpoint.get("hyper_parameters", {}).get("washout", 0)
+    state[f"{prefix}fit_washout"] = plain(float(washout))
+    for entry in checkpoint.values():
+        if isinstance(entry, dict) and entry.keys() == {"version", "inputs", "targets"}:
+            state[f"{prefix}fit_input_range"] = entry["inputs"]
+            state[f"{prefix}fit_target_range"] = entry["targets"]
 
 
 def read_description(source: Any, weights_only: bool | None = True) -> dict[str, Any]:

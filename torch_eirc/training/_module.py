@@ -13,12 +13,14 @@ from .._checks import number_in, whole_number
 from ..data._task_modules import TaskSamples
 from ..nn._computer import ReservoirComputer
 from ..nn._layer import EIReservoirLayer
-from ..nn._readout import RidgeReadout
+from ..nn._readout import RidgeReadout, assumptions_of
 from ..nn._storage import build_parts
 from ._batches import BatchReader, split_batch
-from ._checkpoint import add_description, check_sizes, description, read_description
+from ._checkpoint import add_description, check_sizes, description, migrate, read_description
 from ._fitting import Fitting, copy_from_rank_zero
 from ._scoring import Scorer, run
+from ._sources import hand_over, listed
+from ._trainer import save_final_checkpoints, suit_trainer
 
 
 class ReservoirModule(LightningModule):
@@ -44,6 +46,7 @@ class ReservoirModule(LightningModule):
 
     _fitting_type: type[Fitting] = Fitting
     _scorer_type: type[Scorer] = Scorer
+    _waiting = False  # for `fit` to start; a BatchSizeFinder runs its trials before that
 
     def __init__(
         self,
@@ -86,12 +89,13 @@ class ReservoirModule(LightningModule):
         return torch.optim.SGD([self.placeholder], lr=0.0)
 
     def setup(self, stage: str) -> None:
-        self._fitting, self._resumed = None, False
+        suit_trainer(self.trainer, type(self).__name__, stage)
+        self._fitting, self._resumed, self._waiting = None, False, stage == "fit"
         copy_from_rank_zero(self.model, self.trainer)
 
     def on_fit_start(self) -> None:
         # Before the Trainer opens the loader: a second reader could disturb its workers.
-        trainer = self.trainer
+        trainer, self._waiting = self.trainer, False
         if self._resumed and self._complete:
             return
         fitting = self._fitting_type(self.model, trainer, self.washout)
@@ -100,43 +104,58 @@ class ReservoirModule(LightningModule):
             # Lightning would replay the first batches in place of those still missing.
             fitting.accumulate_all(source.dataloader())
             fitting.publish()
+            fitting.review()
             self._complete = True
             return
-        if self.tuning != "none":
-            loader = getattr(source.instance, "adapt_dataloader", source.dataloader)()
+        if self.tuning != "none" and trainer.limit_train_batches != 0:
+            own = getattr(source.instance, "adapt_dataloader", None)
+            quick = trainer.fast_dev_run  # type: ignore[attr-defined]
+            limit = trainer.limit_train_batches if own is None or quick else 1.0
+            loader = (own or source.dataloader)()
             if self.tuning == "adapt":
-                fitting.adapt(loader)
+                fitting.adapt(loader, limit)
             else:
-                fitting.design(loader, self.spectral_radius)
+                fitting.design(loader, limit, self.spectral_radius)
         self._fitting, self._reader = fitting, None
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         if self._fitting is not None:
             if self._reader is None:
-                loader = self.trainer.train_dataloader
-                self._reader = self._fitting_type.reader_type(loader, self.model, self.washout)
+                self._reader = self._fitting.reader(self.trainer.train_dataloader)
             with torch.no_grad():
                 self._fitting.accumulate(self._reader.read(batch))
         return self.placeholder * 0
 
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        trainer = self.trainer
+        if not self._waiting and (
+            trainer.is_last_batch or trainer.global_step == trainer.max_steps
+        ):
+            trainer.should_stop = True  # which validates the result, whatever the interval
+
     def on_train_epoch_end(self) -> None:
         self._publish()
+        if self._fitting is not None:
+            self._fitting.review()
         self._fitting = None
-        self.trainer.should_stop = True
+        self.trainer.should_stop = not self._waiting
+
+    def on_train_end(self) -> None:
+        save_final_checkpoints(self.trainer)
 
     def on_validation_start(self) -> None:
         self._publish()
-        self._scorers = {}
+        self._start_scoring(self.trainer.val_dataloaders)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        if self.model.readout.fitted or not self.trainer.sanity_checking:
+        if not self._is_early():
             self._score(batch, self.trainer.val_dataloaders, dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
 
     def on_test_start(self) -> None:
-        self._scorers = {}
+        self._start_scoring(self.trainer.test_dataloaders)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score(batch, self.trainer.test_dataloaders, dataloader_idx)
@@ -144,11 +163,14 @@ class ReservoirModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
+    def on_predict_start(self) -> None:
+        hand_over(assumptions_of(self.model.readout), self.trainer.predict_dataloaders)
+
     def predict_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> Tensor | list[Tensor]:
         """Outputs for every step: a tensor, or a list of sequences if lengths differ."""
-        loader = _nth(self.trainer.predict_dataloaders, dataloader_idx)
+        loader = listed(self.trainer.predict_dataloaders)[dataloader_idx]
         inputs = self._fitting_type.reader_type(loader, self.model).inputs(split_batch(batch)[0])
         outputs = run(self.model, inputs.data.to(self.model.layer.input_weight))
         return replace(inputs, packed=None).restore(outputs)
@@ -156,11 +178,14 @@ class ReservoirModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._publish():  # saved in the middle of the pass
             checkpoint["state_dict"] = self.state_dict()
-        add_description(checkpoint, self.model, self._complete)
+        # What a BatchSizeFinder saves and restores must not pass for a finished run.
+        unstarted = self._waiting and not self._resumed
+        add_description(checkpoint, self.model, self._complete and not unstarted)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = description(checkpoint)
         check_sizes(saved, self.model)
+        migrate(checkpoint)
         self._complete = saved["complete"]
         self._resumed = self._complete or checkpoint.get("global_step", 0) > 0
 
@@ -190,9 +215,19 @@ class ReservoirModule(LightningModule):
         self._complete = self.trainer.is_last_batch
         return True
 
+    def _is_early(self) -> bool:
+        """Whether validation comes before the fit, when there may be nothing to score."""
+        return self._waiting or (self.trainer.sanity_checking and not self.model.readout.fitted)
+
+    def _start_scoring(self, loaders: Any) -> None:
+        self._scorers = {}
+        # Before a refit has a solution, the model's old scaling must not reach the new data.
+        if not self._waiting and not self.trainer.sanity_checking:
+            hand_over(assumptions_of(self.model.readout), loaders)
+
     def _score(self, batch: Any, loaders: Any, index: int) -> None:
         if index not in self._scorers:
-            loader = _nth(loaders, index)
+            loader = listed(loaders)[index]
             samples = getattr(loader, "dataset", None)
             task = samples.task if isinstance(samples, TaskSamples) else None
             reader = self._fitting_type.reader_type(loader, self.model, self.washout)
@@ -208,10 +243,3 @@ class ReservoirModule(LightningModule):
                 key = f"{stage}_{name}{suffix}"
                 self.log(key, value, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
         self._scorers = {}
-
-
-def _nth(loaders: Any, index: int) -> Any:
-    """The loader at `index` of what was given to the Trainer: one, a list or a dict."""
-    if isinstance(loaders, dict):
-        loaders = list(loaders.values())
-    return loaders[index] if isinstance(loaders, list | tuple) else loaders

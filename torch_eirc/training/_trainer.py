@@ -1,0 +1,42 @@
+"""Fitting a `Trainer`, which expects many epochs of gradient steps, to one exact pass."""
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import LearningRateFinder, ModelCheckpoint, WeightAveraging
+from lightning.pytorch.plugins import HalfPrecision, Precision
+from lightning.pytorch.utilities import rank_zero_info
+
+from .._checks import warn
+
+
+def suit_trainer(trainer: Trainer, module: str, stage: str) -> None:
+    """Refuse or set aside what would spoil the result of a `module` of this class name."""
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    if stage == "fit" and any(isinstance(each, LearningRateFinder) for each in callbacks):
+        raise ValueError(
+            f"a {module} is solved exactly and has no learning rate: remove LearningRateFinder, "
+            "or the call of Tuner.lr_find"
+        )
+    for averaging in [each for each in callbacks if isinstance(each, WeightAveraging)]:
+        # It would replace the solution by its average with the zeros from before.
+        callbacks.remove(averaging)
+        rank_zero_info(f"A {module} is solved exactly, so {type(averaging).__name__} is left out.")
+    if isinstance(trainer.precision_plugin, HalfPrecision):
+        warn(
+            f"precision={trainer.precision!r} would round the reservoir and the data, which costs "
+            f"much of its memory, so the {module} keeps its own dtype; leave precision out"
+        )
+        trainer.strategy.precision_plugin = Precision()
+    if stage == "fit" and trainer.check_val_every_n_epoch is not None:
+        trainer.check_val_every_n_epoch = 1  # no later epoch comes
+
+
+def save_final_checkpoints(trainer: Trainer) -> None:
+    """Let each `ModelCheckpoint` save the result, if the pass ended before its next turn."""
+    for saver in trainer.checkpoint_callbacks:
+        if not isinstance(saver, ModelCheckpoint) or saver._should_skip_saving_checkpoint(trainer):
+            continue
+        if saver.every_n_epochs or saver._every_n_train_steps or saver._train_time_interval:
+            scores = saver._monitor_candidates(trainer)
+            if saver.monitor is None or saver.monitor in scores:
+                saver._save_topk_checkpoint(trainer, scores)
+            saver._save_last_checkpoint(trainer, scores)
