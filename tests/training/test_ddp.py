@@ -1,5 +1,6 @@
 """Real two-process runs over gloo. Run as a script, this file is the two processes."""
 
+import copy
 import os
 import warnings
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch.callbacks import EMAWeightAveraging
 from lightning_helpers import (
     SMALL_TASK,
     echo_data,
@@ -115,6 +117,33 @@ def metric_details(parallel):
     return [capacity.curve(), capacity.compute(), time.outlasted(), time.compute()]
 
 
+def solving_again(parallel):
+    """`test` and loading give every rank the same sums, which must still count once."""
+    module, runner = reservoir_module(), trainer(**parallel)
+    runner.fit(module, loader(*echo_data(10)))
+    runner.test(module, loader(*echo_data(3, seed=2)), verbose=False)
+    models = [module.model, copy.deepcopy(module.model)]
+    share = slice(int(os.environ["LOCAL_RANK"]), None, 2) if parallel else slice(None)
+    inputs, targets = (part[share] for part in echo_data(4, seed=3))
+    models[1].readout.update(models[1].layer(inputs)[0], targets, forgetting=0.99)
+    counts = [model.readout.solve(synchronize=True).sample_count for model in models]
+    counts = torch.tensor(counts, dtype=torch.float64)
+    if parallel:
+        torch.distributed.all_reduce(counts)
+    assert counts[0] == 400
+    return [counts, [model(PROBE)[0] for model in models]]
+
+
+def averaged(parallel):
+    """Only DDP's own broadcast makes these ranks agree, and the average began before it."""
+    module = seeded_hybrid(seed=int(os.environ["LOCAL_RANK"]) if parallel else 0)
+    runner = trainer(max_epochs=3, callbacks=EMAWeightAveraging(decay=0.9), **parallel)
+    runner.fit(module, loader(*echo_data(6), batch_size=6))
+    matrices = [layer.weight_matrix() for layer in module.stack]
+    assert_close(matrices, [layer.weight_matrix() for layer in seeded_hybrid().stack])
+    return [matrices, list(module.parameters())]
+
+
 SCENARIOS = {
     "design": uneven_loader("design"),
     "adapt": uneven_loader("adapt"),
@@ -127,6 +156,8 @@ SCENARIOS = {
     "checkpoint": checkpoint,
     "hybrid": hybrid,
     "metrics": metric_details,
+    "solving again": solving_again,
+    "averaged": averaged,
 }
 
 

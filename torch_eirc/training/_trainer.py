@@ -1,21 +1,29 @@
 """Fitting a `Trainer`, which expects many epochs of gradient steps, to one exact pass."""
 
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import LearningRateFinder, ModelCheckpoint, WeightAveraging
+from lightning.pytorch.callbacks import (
+    LearningRateFinder,
+    ModelCheckpoint,
+    ModelPruning,
+    WeightAveraging,
+)
 from lightning.pytorch.plugins import HalfPrecision, Precision
 from lightning.pytorch.utilities import rank_zero_info
 
 from .._checks import warn
 
+_REFUSED = {
+    LearningRateFinder: "has no learning rate: remove it, or the call of Tuner.lr_find",
+    ModelPruning: "has no trained weights: remove it, and lower the layer's degree for fewer links",
+}
+
 
 def suit_trainer(trainer: Trainer, module: str, stage: str) -> None:
     """Refuse or set aside what would spoil the result of a `module` of this class name."""
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
-    if stage == "fit" and any(isinstance(each, LearningRateFinder) for each in callbacks):
-        raise ValueError(
-            f"a {module} is solved exactly and has no learning rate: remove LearningRateFinder, "
-            "or the call of Tuner.lr_find"
-        )
+    for kind, reason in _REFUSED.items():
+        if stage == "fit" and any(isinstance(each, kind) for each in callbacks):
+            raise ValueError(f"{kind.__name__} cannot work on a {module}, which {reason}")
     for averaging in [each for each in callbacks if isinstance(each, WeightAveraging)]:
         # It would replace the solution by its average with the zeros from before.
         callbacks.remove(averaging)
