@@ -145,7 +145,7 @@ def test_auto_fit_continues_after_the_whole_series():
 
 
 def test_without_a_last_state_the_error_says_how_to_get_one():
-    with pytest.raises(RuntimeError, match="no last state.*Run the model"):
+    with pytest.raises(RuntimeError, match=r"no last state.*Run the model"):
         computer().fit(np.zeros((38, 2, 3)), np.zeros((38, 2, 3))).last_state  # noqa: B018
 
 

@@ -9,7 +9,7 @@ import warnings
 import pytest
 import torch
 from equations import Equations, close, rand, same_state, varied_layer
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torch_eirc as eirc
@@ -77,6 +77,7 @@ def test_a_mutated_state_loads_right_or_changes_nothing(kind, mutation, assign, 
     source, model = built(kind, 0), copy.deepcopy(built(kind, 1))
     state, before = copy.deepcopy(source.state_dict()), copy.deepcopy(model.state_dict())
     key, change = data.draw(st.sampled_from(list(state))), (HARMLESS | HARMFUL)[mutation]
+    assume(change or key != "_extra_state")  # torch itself reports that one as missing
     value = state.pop(key)
     if change is not None:
         state[key] = change(value)

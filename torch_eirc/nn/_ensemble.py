@@ -394,7 +394,15 @@ class EIReservoirEnsemble(Wired):
             self.readout_weight = self.readout_bias = self.fitted_ridge = None
             return
         self._set_readout(*(entries[name] for name in _READOUT))
-        if self._assumptions.reservoir is None:  # saved by an earlier release
+        self._stamp_fit()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._stamp_fit()
+
+    def _stamp_fit(self) -> None:
+        """Readouts saved by an earlier release belong to the reservoirs saved with them."""
+        if self.fitted_ridge is not None and self._assumptions.reservoir is None:
             reservoir = stored_fingerprint(self, self._network)
             self._assumptions = replace(self._assumptions, reservoir=reservoir)
 

@@ -234,7 +234,9 @@ class RidgeReadout(Versioned):
     def _check(self, entries: dict[str, Tensor]) -> None:
         shapes = {name: tuple(buffer.shape) for name, buffer in self.named_buffers()}
         check_shapes(entries, shapes | {"fitted_ridge": ()})
-        check_entry("fitted_ridge", entries["fitted_ridge"].isfinite(), "a finite number")
+        ridge = entries["fitted_ridge"]
+        valid = ridge.isfinite() & ((ridge >= 0) | (ridge.round() == -1))
+        check_entry("fitted_ridge", valid, "a ridge, or -1 for no fit")
         if any(name in entries for name in _SUMS):
             n, o = self.in_features, self.out_features
             sizes = [(), (n,), (o,), (n, n), (n, o), (o,), (o,), (o,)]

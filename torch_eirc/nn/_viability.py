@@ -112,7 +112,7 @@ class _Member:
         if pinned.any() and pinned.mean() > 0.8:
             # Neurons that switch between 0 and 1 still pass on a binary input.
             frozen = pinned.mean() > 0.9 and self.variance[self.driven].mean() < 0.05
-            if frozen or self.explained < 0.9 * self.target_variance:
+            if frozen or self.explained < 0.99 * self.target_variance:
                 return _SATURATED_INPUT
         faint = self.samples * self.variance.sum() < 0.01 * self.ridge or not self.variance.any()
         useless = self.explained < 0.1 * self.target_variance

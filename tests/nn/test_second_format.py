@@ -1,0 +1,53 @@
+"""`formats/v2` holds states with a checksum and what the fit assumed. Never regenerate it."""
+
+import json
+
+import pandas as pd
+import pytest
+import torch
+from equations import close
+from lightning_helpers import trainer
+from test_formats import FOLDER, SERIES
+
+import torch_eirc as eirc
+
+SECOND = FOLDER.parent / "v2"
+# The files were fitted on "level" and then "square".
+TABLE = pd.DataFrame({"square": SERIES[:, 0].numpy() ** 2, "level": SERIES[:, 0].numpy()})
+
+
+def same(name, values):
+    close(values.flatten(), json.loads((SECOND / "expected.json").read_text())[name], 1e-7)
+
+
+def blank_layer():
+    return eirc.EIReservoirLayer(2, 8, dtype=torch.float64)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_models_and_state_dicts():
+    computer = eirc.ReservoirComputer(blank_layer(), eirc.RidgeReadout(8, 2).double())
+    computer.load_state_dict(torch.load(SECOND / "computer_state.pt"))
+    assert computer.washout == 10
+    same("computer", computer.predict(TABLE[:3], computer.last_state))
+    for name in ("computer", "auto_fit"):
+        model = eirc.ReservoirComputer.load(SECOND / f"{name}.pt")
+        same(name, model.predict(TABLE[:3], model.last_state))
+    ensemble = eirc.EIReservoirEnsemble([blank_layer(), blank_layer()])
+    ensemble.load_state_dict(torch.load(SECOND / "ensemble_state.pt"))
+    same("ensemble", ensemble.predict(TABLE[:3], ensemble.last_state)[0])
+    same("classifier", eirc.ReservoirClassifier.load(SECOND / "classifier.pt")(TABLE))
+
+
+def test_a_checkpoint():
+    module = eirc.ReservoirModule.load_from_checkpoint(SECOND / "module.ckpt")
+    data = eirc.TimeSeriesDataModule(TABLE, test_fraction=0.5)  # so its own range is another
+    same("module", trainer().predict(module, data)[0][0, -3:])
+
+
+@pytest.mark.parametrize("name", ["computer", "auto_fit"])
+def test_a_model_of_the_first_format_notices_a_later_design(name):
+    model = eirc.ReservoirComputer.load(FOLDER / f"{name}.pt")
+    model.layer.design(3.0)
+    with pytest.warns(UserWarning, match="changed since"):
+        model.predict(SERIES)
