@@ -4,6 +4,7 @@ A study is a set of named tables. Each table is one CSV file, so studies that ne
 compute it once between them.
 """
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,7 +51,10 @@ class Lab:
         """Return a table with one row for each reservoir."""
         options: Row = {"diagnostics": diagnostics, "device": self.device}
         path = self.folder / f"{name}.csv"
-        return {name: sweep(settings, seeds, path, progress=self.progress, **options)}
+        with warnings.catch_warnings():
+            # The studies cross these regimes on purpose.
+            warnings.filterwarnings("ignore", ".*cannot work.*: it is (saturated|silent|chaotic)")
+            return {name: sweep(settings, seeds, path, progress=self.progress, **options)}
 
     def details(
         self, name: str, settings: Settings, seeds: int, extract: Callable[[Outcome], Row]
