@@ -24,6 +24,7 @@ import torch_eirc as eirc
 
 X, Y = (part.float() for part in echo_data(sequences=8, steps=24))
 LABELS = (X[:, -1, 0] > 0.5).long()
+TRUSTED = {"weights_only": False}  # older versions of torch pickle a method with SWALR
 
 
 def layer(seed=0):
@@ -257,7 +258,7 @@ def test_a_tool_works_or_is_refused_by_name(tool, name):
         assert_same_reservoirs(module, before, 0.01 if tool.warns else 1e-6)
         assert not torch.equal(module.head.bias.float(), before.head.bias)
         if tool.saves:
-            saved = torch.load(runner.checkpoint_callback.best_model_path)["state_dict"]
+            saved = torch.load(runner.checkpoint_callback.best_model_path, **TRUSTED)["state_dict"]
             before.load_state_dict(saved, strict=False)
             assert_same_reservoirs(before, module, 1e-6)
         return
@@ -265,7 +266,9 @@ def test_a_tool_works_or_is_refused_by_name(tool, name):
     expected = outputs_of(solved_by_hand(name, tool))
     close(outputs_of(module.model), expected, 1e-3)
     if tool.saves:
-        saved = type(module).load_from_checkpoint(runner.checkpoint_callback.best_model_path)
+        saved = type(module).load_from_checkpoint(
+            runner.checkpoint_callback.best_model_path, **TRUSTED
+        )
         close(outputs_of(saved.model), expected, 1e-3)
 
 

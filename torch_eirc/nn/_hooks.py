@@ -1,29 +1,33 @@
-"""A layer's adaptation hooks."""
+"""What lets the handle of an adaptation hook reach a layer's deep copies."""
 
+import copy
 import weakref
-from collections import OrderedDict
 from typing import Any, Self
 
 
-class AdaptationHooks(OrderedDict[int, bool]):
-    """Each handle's id, with whether to synchronize. A handle reaches the deep copies too."""
+class HookFamily:
+    """Stands in for a layer's `hooks` in a `RemovableHandle`, and passes removals on.
 
-    def __init__(self, hooks: Any = ()) -> None:
-        super().__init__(hooks)
-        self._copies: weakref.WeakValueDictionary[int, Self] = weakref.WeakValueDictionary()
-        self._original: Self | None = None
+    The hooks themselves stay a plain dictionary, which `torch.compile` can read.
+    """
+
+    def __init__(self, hooks: dict[int, bool], original: Self | None = None) -> None:
+        self._hooks = hooks
+        self._original = original  # keeps the chain whole when a copy in between is dropped
+        self._copies: weakref.WeakSet[Self] = weakref.WeakSet()
+
+    def __contains__(self, key: int) -> bool:
+        return key in self._hooks or any(key in twin for twin in self._copies)
 
     def __delitem__(self, key: int) -> None:
-        super().__delitem__(key)
-        for copy in list(self._copies.values()):
-            if key in copy:
-                del copy[key]
+        self._hooks.pop(key, None)
+        for twin in self._copies:
+            del twin[key]
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        copy = type(self)(self)
-        copy._original = self  # keeps the chain whole when a copy in between is dropped
-        self._copies[id(copy)] = copy
-        return copy
+        twin = type(self)(copy.deepcopy(self._hooks, memo), self)
+        self._copies.add(twin)
+        return twin
 
     def __reduce__(self) -> Any:
-        return OrderedDict, (list(self.items()),)
+        return type(self), (self._hooks,)

@@ -1,5 +1,6 @@
 """The reservoir as a recurrent layer."""
 
+from collections import OrderedDict
 from dataclasses import asdict
 from typing import Any, Self
 
@@ -24,7 +25,7 @@ from ..kernels import _ops as ops
 from ._design_advice import advised_design
 from ._distributed import is_distributed, joint_batch
 from ._format import dtype_name, named_dtype, replace_buffer
-from ._hooks import AdaptationHooks
+from ._hooks import HookFamily
 from ._integrity import LINK_BUFFERS
 from ._links import StoredReservoir, network_of
 
@@ -124,7 +125,8 @@ class EIReservoirLayer(StoredReservoir):
         self.adaptation_rate = check.number_in("adaptation_rate", adaptation_rate, "[0, inf)")
         self.seed = None if seed is None else check.whole_number("seed", seed, 0)
         self.batch_first, self.backend = bool(batch_first), backend
-        self._adaptation_hooks = AdaptationHooks()
+        self._adaptation_hooks: OrderedDict[int, bool] = OrderedDict()
+        self._hook_family = HookFamily(self._adaptation_hooks)
 
         device = check.device_of(device)
         ops.is_fused(backend, torch.device("cpu") if device.type == "meta" else device)
@@ -265,7 +267,7 @@ class EIReservoirLayer(StoredReservoir):
             synchronize: Under `torch.distributed`, adapt on all ranks' batches together, which
                 keeps their weights identical. Every rank must then make the same calls.
         """
-        handle = RemovableHandle(self._adaptation_hooks)
+        handle = RemovableHandle(self._hook_family)
         self._adaptation_hooks[handle.id] = synchronize
         return handle
 
@@ -275,8 +277,8 @@ class EIReservoirLayer(StoredReservoir):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if not isinstance(self._adaptation_hooks, AdaptationHooks):  # it was pickled
-            self._adaptation_hooks = AdaptationHooks(self._adaptation_hooks)
+        if "_hook_family" not in state:  # pickled by an earlier release
+            self._hook_family = HookFamily(self._adaptation_hooks)
 
     def design(self, mean_input: Any, spectral_radius: float | None = None) -> DesignReport:
         """Scale each neuron's inhibition so that the targets are a fixed point at `mean_input`.
