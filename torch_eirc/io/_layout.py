@@ -7,11 +7,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ._cells import sample_of
 from ._header import find_names, is_units, join_names, lines_of_periods, uncommented
 from ._split import WHITESPACE, Row, is_blank, kind_of, split_rows
 from ._text import Sample
-from ._typical import TypicalRow, is_summary
+from ._typical import TypicalRow, is_summary, sample_rows
 
 _MANY_ROWS = 20  # more than a preamble or a footer has of lines that look like data
 _CHANGED = "the layout changes here; split the file, or correct it"
@@ -158,7 +157,7 @@ def find_layout(
         raise ValueError("found no rows of numbers below the first line")
     first_line, width = body[0].line, len(names) or typical.width
     top = max((row.line for row in everything if row.line < first_line), default=0)
-    padded = [(row.cells + [""] * width)[:width] for row in sample_of(body, 200)]
+    padded = [(row.cells + [""] * width)[:width] for row in sample_rows(body)]
     full = next((sample.lines[row.line - 1] for row in body if len(row.cells) == width), "")
     ruler = _cell_ends(full) if "  " in full else []
     numeric = [column for column, cell in enumerate(body[0].cells) if kind_of(cell) == "number"]

@@ -6,6 +6,7 @@ import importlib
 import io
 import lzma
 import re
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -169,9 +170,16 @@ def workbook_as_text(file: IO[bytes], kind: str, sheet: str | None, notes: list[
         size = sum(member.file_size for member in zipfile.ZipFile(file).infolist())
         check_size(size)
         check_memory(4 * size)
-    with _damage_reported("the workbook is damaged or encrypted"):
+    with _damage_reported("the workbook is damaged or encrypted"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they are about styles and engines, never about the data
         sheets = pd.read_excel(
-            file, sheet_name=None, header=None, dtype=object, na_filter=False, engine=engine
+            file,
+            sheet_name=None,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            engine=engine,
+            engine_kwargs={"logfile": io.StringIO()} if kind == "xls" else None,
         )
     filled = {name: int((cells != "").sum().sum()) for name, cells in sheets.items()}
     cells = sheets[_choose(filled, sheet, notes)].map(_spelled)

@@ -18,6 +18,11 @@ def is_summary(row: Row) -> bool:
     return bool(_SUMMARY.fullmatch(next(filter(None, row.cells)).rstrip(":")))
 
 
+def sample_rows(rows: list[Row]) -> list[Row]:
+    is_wide = bool(rows) and len(rows[len(rows) // 2].cells) >= 100
+    return sample_of(rows, 40 if is_wide else 200)
+
+
 def _without_flag_words(sample: list[list[str]], top: list[Row]) -> list[list[str]]:
     """Cut off a word such as "Provisional" that ends some rows, or all but the names."""
     trimmed = []
@@ -36,8 +41,7 @@ class TypicalRow:
 
     def __init__(self, rows: list[Row], markers: frozenset[str], separator: str) -> None:
         self.markers = markers
-        size = 200 if not rows or len(rows[-1].cells) < 100 else 40
-        sample = [row.cells for row in sample_of(rows, size)]
+        sample = [row.cells for row in sample_rows(rows)]
         sample = [cells for cells in sample if "number" in map(kind_of, cells)]
         if not sample:
             raise ValueError(
