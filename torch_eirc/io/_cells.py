@@ -75,7 +75,8 @@ def factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """Return where each code first stands, given that they are numbered in that order."""
-    return np.searchsorted(np.maximum.accumulate(codes), np.arange(codes.max() + 1))
+    highest = codes if (codes[1:] >= codes[:-1]).all() else np.maximum.accumulate(codes)
+    return np.searchsorted(highest, np.arange(highest[-1] + 1))
 
 
 def rows_by_code(codes: np.ndarray) -> list[np.ndarray]:

@@ -177,8 +177,9 @@ def _masked(frame: pd.DataFrame, codes: list[float], notes: list[str]) -> pd.Dat
     for name, column in frame.items():
         values = column.to_numpy()
         lost = np.isinf(values)
-        infinite += int(lost.sum())
-        lost |= np.isin(values, codes)
+        infinite += int(np.count_nonzero(lost))
+        for code in codes:
+            lost |= values == code
         if lost.any():
             columns[name] = np.where(lost, np.nan, values)
     if infinite:

@@ -125,11 +125,13 @@ class Table:
 
     def without_blank_rows(self) -> "Table":
         """Leave out rows of markers alone, which have no place in a dated series."""
-        blank = np.ones(len(self.lines), bool)
-        for column in sorted(range(len(self.data)), key=lambda c: self.data[c].dtype.kind != "f"):
-            blank[blank] = self._missing(column, blank)
-            if not blank.any():
-                return self
+        first, *others = sorted(range(len(self.data)), key=lambda c: self.data[c].dtype.kind != "f")
+        blank = self._missing(first)
+        for column in others:
+            if blank.any():
+                blank[blank] = self._missing(column, blank)
+        if not blank.any():
+            return self
         if blank.all():
             raise ValueError("found no rows of numbers; every cell marks a missing value")
         data, lines = [cells[~blank] for cells in self.data], self.lines[~blank]

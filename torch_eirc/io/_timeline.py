@@ -26,7 +26,9 @@ class Timeline:
     def __init__(self, index: pd.Index) -> None:
         self._index = index
         self._timed = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
-        self._ticks = index.as_unit("us").asi8 if self._timed else index.to_numpy()
+        if self._timed and index.unit != "us":
+            index = index.as_unit("us")
+        self._ticks = index.asi8 if self._timed else index.to_numpy()
         self._tick_at: Callable[[np.ndarray], np.ndarray]
         self.positions = np.arange(len(index))
         self.regular = True
@@ -61,9 +63,9 @@ class Timeline:
         return local, int(local[-1] - self._ticks[-1])
 
     def _fit_months(self) -> bool:
-        index, gaps = self._index, np.diff(self._ticks)
-        if gaps.min() < 20 * _DAY:
+        if self._ticks[1] - self._ticks[0] < 20 * _DAY:
             return False
+        index, gaps = self._index, np.diff(self._ticks)
         months = (index.year.to_numpy(np.int64) - 1970) * 12 + index.month.to_numpy() - 1
         day, length = index.day.to_numpy(), index.days_in_month.to_numpy()
         same_day = (day == np.minimum(day.max(), length)).all()
@@ -95,13 +97,8 @@ class Timeline:
     def _fit_fixed_step(self) -> float:
         ticks = self._ticks
         gaps = np.diff(ticks) if len(ticks) > 1 else np.array([_DAY if self._timed else 1])
-        step = np.sort(gaps)[(len(gaps) - 1) // 2]
-        counts = np.round(gaps / step)
-        self.regular = bool(counts.min() >= 1 and np.abs(gaps / step - counts).max() <= _JITTER)
-        if self.regular:
-            self.positions = np.append(0, counts.cumsum()).astype(np.int64)[: len(ticks)]
-            if np.mean(gaps == step) < 0.5 or ticks.dtype.kind == "f":
-                step = gaps.sum() / counts.sum()  # jitter and rounding average out
+        is_even = ticks.dtype.kind != "f" and gaps.min() == gaps.max()
+        step = gaps[0] if is_even else self._place_on_grid(gaps)
         if ticks.dtype.kind != "f":
             step = round(step)
 
@@ -115,6 +112,17 @@ class Timeline:
             cycles = [_DAY, _WEEK] + [364 * _DAY] * (step >= _DAY)
             lengths = [cycle / step for cycle in cycles]
             self.seasons = [round(n) for n in lengths if n > 1.5 and abs(n - round(n)) < 0.01 * n]
+        return step
+
+    def _place_on_grid(self, gaps: np.ndarray) -> float:
+        """Return the usual step, and set the positions if the gaps are multiples of it."""
+        step = np.sort(gaps)[(len(gaps) - 1) // 2]
+        counts = np.round(gaps / step)
+        self.regular = bool(counts.min() >= 1 and np.abs(gaps / step - counts).max() <= _JITTER)
+        if self.regular:
+            self.positions = np.append(0, counts.cumsum()).astype(np.int64)[: len(self._ticks)]
+            if np.mean(gaps == step) < 0.5 or self._ticks.dtype.kind == "f":
+                step = gaps.sum() / counts.sum()  # jitter and rounding average out
         return step
 
     def _fit_working_week(self, step: float) -> None:
