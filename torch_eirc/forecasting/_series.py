@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 
 from ..io import _gaps as gaps
-from ..io._cells import words_of
-from ..io._index import names_a_time
 from ..io._options import ReadOptions
 from ..io._reader import read_frame
 from ..io._timeline import Timeline, format_stamps
+from ..io._words import listing, names_a_time, words_of
 
 _LEAST_FILLED = 0.2
 _PLACE_NAME = re.compile(r"(\w+ )?(id|lat|lon|lng|latitude|longitude)")
@@ -118,7 +117,7 @@ def _choose(frame: pd.DataFrame, preferred: str | None, notes: list[str]) -> str
     varying = [name for name in names if _varies(name, frame[name].dropna().to_numpy())]
     measured = (name for name in varying if not _is_code(name, frame[name].dropna().to_numpy()))
     name = next(measured, varying[0] if varying else names[-1])
-    others = gaps.listing([other for other in names if other != name], 30)
+    others = listing([other for other in names if other != name], 30)
     notes.append(f"forecasting the column {name!r}; columns=NAME chooses among {others}")
     return name
 

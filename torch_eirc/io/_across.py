@@ -7,16 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ._cells import BadCell, encode
-from ._dates import (
-    assemble,
-    is_clock,
-    is_date,
-    month_number,
-    parse_clocks,
-    parse_dates,
-    season_start,
-)
+from ._cells import BadCell, encode, one_way
+from ._dates import assemble, is_clock, is_date, parse_dates, running_times, season_start
+from ._words import month_number
 
 VALUE = "value"  # the name of a series that has none
 
@@ -37,7 +30,7 @@ def period_columns(names: Sequence[str]) -> dict[int, str]:
         return dates
     steps = np.diff([int(year) for year in dict.fromkeys(years.values())])
     enough = len(steps) > 1 or (list(steps) == [1] and len(names) > 2)
-    if not enough or not ((steps > 0).all() or (steps < 0).all()):
+    if not enough or not one_way(steps):
         return {}
     steady = np.mean(np.isin(np.abs(steps), [1, 2, 5, 10])) > 0.5
     return {column: f"{year}-01" for column, year in years.items()} if steady else {}
@@ -97,9 +90,7 @@ def find_wide(
         except BadCell as error:
             raise ValueError(f"the column name {texts[error.row]!r} {error}") from None
     steps = {column: int(m[1]) for column, m in enumerate(map(_STEP.fullmatch, names)) if m}
-    steps = steps or {
-        column: month for column, month in enumerate(map(month_number, names)) if month
-    }
+    steps = steps or {c: month for c, month in enumerate(map(month_number, names)) if month}
     if names[0].lower() == "v1":
         del steps[0]  # R's names, which start above the labels
     elif any(names[column][0] in "vV" for column in steps):
@@ -118,19 +109,13 @@ def find_cycle(
         return None
     monthly = index.is_month_start.all()
     yearly = monthly and index.is_year_start.all()
-    matches = {column: _NUMBERED.fullmatch(names[column]) for column in free}
+    matches = {c: match for c in free if (match := _NUMBERED.fullmatch(names[c].lower()))}
 
     def numbered(units: str, *counts: int, first: int = 1) -> list[int]:
         """Return the columns that count up from `first`, if there are the right number of them."""
-        found = {
-            c: int(m["number"])
-            for c, m in matches.items()
-            if m and re.fullmatch(units, m["unit"].lower())
-        }
-        complete = len(found) in counts and list(found.values()) == list(
-            range(first, first + len(found))
-        )
-        return list(found) if complete else []
+        found = [c for c, match in matches.items() if re.fullmatch(units, match["unit"])]
+        numbers = [int(matches[column]["number"]) for column in found]
+        return found if any(numbers == list(range(first, first + n)) for n in counts) else []
 
     if yearly:
         months = {column: month for column in free if (month := month_number(names[column]))}
@@ -151,9 +136,7 @@ def find_cycle(
         return None
     clocks = [column for column in free if is_clock(names[column]) and ":" in names[column]]
     if len(clocks) >= 4:
-        times = parse_clocks(encode(names[column] for column in clocks)).times
-        times = np.unwrap(times.astype(np.int64), period=86_400 * 10**6)  # a last 00:00 is 24:00
-        return Across(clocks, pd.TimedeltaIndex(times.astype("timedelta64[us]")))
+        return Across(clocks, running_times(encode(names[column] for column in clocks)))
     if columns := numbered("|h|he|hr|hour", 24) or numbered("|h|hr|hour", 24, first=0):
         return Across(columns, pd.to_timedelta(np.arange(24), "h").as_unit("us"))
     return None

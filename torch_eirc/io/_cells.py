@@ -1,7 +1,6 @@
 """Columns of text as arrays of bytes, grouped so that Python sees each spelling only once."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -10,11 +9,6 @@ import pandas as pd
 LONGEST_CELL = 256  # bytes; what is longer is prose, and is cut
 _CHUNK = 2**16
 _LEADS_OTHER_DIGITS = [0xD9, 0xDB, 0xE0, 0xEF]  # in UTF-8: Arabic, Indic and full-width ones
-
-# Full-width forms, typographic minus signs, and the spaces and apostrophes that group digits.
-ASCII_FORMS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
-    "\u2212\u2013\u00a0\u202f\u2009\u3000\u2019", "--    '"
-)
 
 
 class BadCell(ValueError):
@@ -30,21 +24,19 @@ def require(valid: np.ndarray, problem: str) -> None:
         raise BadCell(int(valid.argmin()), problem)
 
 
-def fold(text: str) -> str:
-    """Lower the case and drop accents."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFD", text.translate(ASCII_FORMS))
-        text = unicodedata.normalize("NFC", re.sub("[\u0300-\u036f]", "", text))
-    return text.lower()
-
-
-def words_of(name: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", fold(name)))
-
-
 def sample_of(items: Sequence | np.ndarray, size: int = 100) -> list:
     """Return evenly spread items, so that a long preamble cannot outvote the data."""
     return list(items[:: len(items) // size + 1])
+
+
+def disorder(values: np.ndarray) -> float:
+    """Return the share of steps that go against the main direction."""
+    steps = np.diff(values)
+    return min((steps > 0).sum(), (steps < 0).sum()) / len(values)
+
+
+def one_way(steps: np.ndarray) -> bool:
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def encode(cells: Iterable[str]) -> np.ndarray:
@@ -65,12 +57,18 @@ def factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pandas would make a Python object of every cell, so it gets them as integers, 8 bytes at a time.
     """
     padded = cells.astype(f"S{(cells.itemsize + 7) // 8 * 8}", copy=False)
-    codes = np.zeros(len(cells), np.int64)
-    for word in bytes_of(padded).view(np.uint64).T:
-        if (word != word[0]).any():
-            own, distinct = pd.factorize(word)
-            codes = pd.factorize(codes * len(distinct) + own)[0] if codes.any() else own
+    codes = combined(bytes_of(padded).view(np.uint64).T)
     return codes, first_rows(codes)
+
+
+def combined(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+    """Number the distinct rows of some columns of integers, in the order of their appearance."""
+    codes = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        if (column != column[0]).any():
+            own, distinct = pd.factorize(column)
+            codes = pd.factorize(codes * len(distinct) + own)[0] if codes.any() else own
+    return codes
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:

@@ -12,47 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ._cells import BadCell, by_shape, decode, factorize, fold, require
+from ._cells import BadCell, by_shape, decode, factorize, require
 from ._timeline import Timeline
+from ._words import MONTHS, fold
 
-# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
-_MONTH_NAMES = (
-    "january januar janner janvier enero gennaio janeiro januari",
-    "february februar fevrier febrero febbraio fevereiro februari",
-    "march marz maerz mrz mars marzo marco maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
-)
-_MONTHS = {
-    name[:length]: month
-    for month, names in enumerate(_MONTH_NAMES, 1)
-    for name in names.split()
-    for length in (3, 4, len(name))
-    if name[:length] != "jui"
-}
-# Scandinavian, Finnish, Polish, Russian, Turkish and Indonesian: short forms would clash.
-_WHOLE_NAMES = (
-    "tammikuu styczen январь января ocak",
-    "helmikuu luty февраль февраля subat",
-    "marts maaliskuu marzec март марта mart maret",
-    "huhtikuu kwiecien апрель апреля nisan",
-    "maj toukokuu маи мая mayıs",  # noqa: RUF001
-    "kesakuu czerwiec июнь июня haziran",
-    "heinakuu lipiec июль июля temmuz",
-    "augusti elokuu sierpien август августа agustos agustus",
-    "syyskuu wrzesien сентябрь сентября eylul",
-    "lokakuu pazdziernik октябрь октября ekim",
-    "marraskuu listopad ноябрь ноября kasım",  # noqa: RUF001
-    "desember des joulukuu grudzien декабрь декабря aralık",  # noqa: RUF001
-)
-_MONTHS |= {name: month for month, names in enumerate(_WHOLE_NAMES, 1) for name in names.split()}
 _FILLER = re.compile(
     r"\b(?:(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?|of|de|at)\b\.?"
     r"|(?<=\d)(?:st|nd|rd|th|er)\b"
@@ -106,10 +69,6 @@ class Clocks(NamedTuple):
     offsets: np.ndarray  # minutes east of UTC
 
 
-def month_number(cell: str) -> int | None:
-    return _MONTHS.get(fold(cell).rstrip("."))
-
-
 def season_start(cell: str) -> int | None:
     """Return the first year of a span such as 2019/20 or 2019-2020."""
     match = re.fullmatch(r"([12]\d{3}) ?[-/] ?(?:[12]\d)?(\d\d)", fold(cell))
@@ -138,7 +97,7 @@ def _match(cell: str, dated: bool) -> re.Match[str] | None:
 
     def stamp(text: str, patterns: list[re.Pattern[str]]) -> re.Match[str] | None:
         matches = filter(None, (pattern.fullmatch(text) for pattern in patterns))
-        return next((m for m in matches if m.groupdict().get("name", "may") in _MONTHS), None)
+        return next((m for m in matches if m.groupdict().get("name", "may") in MONTHS), None)
 
     text = re.sub(r" \([a-z/]+\)", "", _FILLER.sub(" ", fold(cell))).strip(" ,")
     patterns = _DATES if dated else _CLOCKS
@@ -166,7 +125,7 @@ def _field(match: re.Match[str], digits: np.ndarray, name: str, default: int = 0
 def _date_fields(match: re.Match[str], digits: np.ndarray) -> np.ndarray:
     part, days = match.groupdict(""), np.zeros(len(digits), _FIELDS)
     days["year"] = _field(match, digits, "year")
-    days["month"] = _field(match, digits, "month", _MONTHS.get(part.get("name", ""), 1))
+    days["month"] = _field(match, digits, "month", MONTHS.get(part.get("name", ""), 1))
     days["day"] = _field(match, digits, "day", 1)
     days["week"] = _field(match, digits, "week", -1)
     if "quarter" in part:
@@ -187,9 +146,8 @@ def _clock_fields(match: re.Match[str], digits: np.ndarray) -> tuple[np.ndarray,
         hour = hour % 12 + 12 * (part["half"] == "p")
     time = (3600 * hour + 60 * minute + second) * 10**6
     if fraction := part.get("fraction"):
-        time += np.round(_field(match, digits, "fraction") * 10.0 ** (6 - len(fraction))).astype(
-            int
-        )
+        microseconds = _field(match, digits, "fraction") * 10.0 ** (6 - len(fraction))
+        time += microseconds.round().astype(int)
     offset = np.array(0 if part.get("zone") in ("z", "utc", "gmt") else _NO_OFFSET)
     if part.get("sign"):
         offset = 60 * _field(match, digits, "hours") + _field(match, digits, "minutes")
@@ -223,6 +181,12 @@ def _take_apart(cells: np.ndarray, dated: bool) -> tuple[np.ndarray, Clocks]:
 
 def parse_clocks(cells: np.ndarray) -> Clocks:
     return _take_apart(cells, False)[1]
+
+
+def running_times(cells: np.ndarray) -> pd.Index:
+    """Read times of day as durations that carry on past midnight."""
+    ticks = parse_clocks(cells).times.view(np.int64)
+    return pd.TimedeltaIndex(np.unwrap(ticks, period=86_400 * 10**6).view("m8[us]"))
 
 
 def assemble(year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int) -> np.ndarray:
@@ -295,15 +259,15 @@ def _parse_in_orders(
         raise BadCell(first[latest.row], str(latest))
     if "dmy" in candidates and (days["mark"] == ord(".")).any():
         candidates.pop("mdy", None)  # with points, the day comes first wherever it can
-    try:
-        dates = _choose_order(candidates, days, codes, clocks.times if times is None else times)
-    except BadCell as doubt:
-        day, cell = days[doubt.row], decode(cells[first[doubt.row]])
-        spelled = (
-            _ORDERS[key].format(chr(day["mark"]), "Yy"[int(day["short"])]) for key in candidates
-        )
-        formats = [f'date_format="{date}{_clock_format(cell)}"' for date in spelled]
-        raise BadCell(first[doubt.row], f"{doubt}; pass {' or '.join(formats)}") from None
+    candidates = _plausible(candidates, days, codes, clocks.times if times is None else times)
+    dates = next(iter(candidates.values()))
+    if (differs := _disagreement(candidates)).any():
+        day, row = days[differs.argmax()], first[differs.argmax()]
+        mark, year = chr(day["mark"]), "y" if day["short"] else "Y"
+        clock = _clock_format(decode(cells[row]))
+        formats = [f'date_format="{_ORDERS[key].format(mark, year)}{clock}"' for key in candidates]
+        problem = "is ambiguous in its order of day and month"
+        raise BadCell(row, f"{problem}; pass {' or '.join(formats)}")
     if days["short"].any():
         earliest, last = np.datetime_as_string(np.sort(dates)[[0, -1]], "Y")
         notes.append(f"two-digit years were read as {earliest} to {last}")
@@ -350,10 +314,15 @@ def _read_in_order(days: np.ndarray, order: str, notes: list[str]) -> np.ndarray
     return assemble(year, month, day)
 
 
-def _choose_order(
+def _disagreement(candidates: dict[str, np.ndarray]) -> np.ndarray:
+    dates = np.array(list(candidates.values()))
+    return (dates != dates[0]).any(axis=0)
+
+
+def _plausible(
     candidates: dict[str, np.ndarray], days: np.ndarray, codes: np.ndarray, times: np.ndarray
-) -> np.ndarray:
-    """Keep the one order of day, month and year that makes a plausible series, or refuse."""
+) -> dict[str, np.ndarray]:
+    """Keep the orders of day, month and year that make the most plausible series."""
 
     def sorted_either_way(dates: np.ndarray) -> bool:
         return bool((dates[1:] >= dates[:-1]).all() or (dates[1:] <= dates[:-1]).all())
@@ -369,17 +338,10 @@ def _choose_order(
         return timeline.regular and timeline.absent <= 0.1 * len(timeline.positions)
 
     for plausible in (sorted_either_way, not_anniversaries, evenly_spaced):
-        first, *others = candidates.values()
-        if all((first == other).all() for other in others):
-            return first
-        kept = {order: dates for order, dates in candidates.items() if plausible(dates)}
-        for order in set(candidates) - set(kept or candidates):
-            del candidates[order]
-    first, *others = candidates.values()
-    differs = np.any([first != other for other in others], axis=0)
-    if not differs.any():
-        return first
-    raise BadCell(differs.argmax(), "is ambiguous in its order of day and month")
+        if _disagreement(candidates).any():
+            kept = {order: dates for order, dates in candidates.items() if plausible(dates)}
+            candidates = kept or candidates
+    return candidates
 
 
 def _clock_format(cell: str) -> str:

@@ -1,13 +1,12 @@
 """What a series lacks: missing values, absent time stamps and likely sentinels."""
 
 import re
-from collections.abc import Collection
-from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from ._timeline import Timeline, format_stamps
+from ._words import listing
 
 _CUSTOMARY = re.compile(r"-?9{2,}(\.9+)?|-[09]\.9{2,}|-9|-200|-8{3,}|-7{3,}|-?3276[78]|65535")
 _MOST_STEPS = 20_000_000
@@ -106,8 +105,3 @@ def with_absent_rows(frame: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
     values = np.full((steps, frame.shape[1]), np.nan)
     values[timeline.positions] = frame.to_numpy()
     return pd.DataFrame(values, timeline.stamps(np.arange(steps)), frame.columns)
-
-
-def listing(names: Collection[str], most: int = 12) -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, islice(names, most))) + rest

@@ -4,9 +4,9 @@ import re
 from itertools import pairwise, zip_longest
 
 from ._across import period_columns
-from ._dates import month_number
 from ._split import WHITESPACE, Row, kind_of
 from ._typical import TypicalRow
+from ._words import month_number
 
 _UNIT = re.compile(
     r"|[(\[].*|.*[/%°$€£].*|-+|[kmcµnMG]?(m|s|g|l|L|V|A|W|Wh|Hz|Pa|J|N)|h|min|K|C|F|hPa|m?bar"

@@ -80,10 +80,8 @@ class Layout:
     def _are_flags(self, surplus: list[str], last: str) -> bool:
         """Words after a row's last number cannot have moved any value."""
         words = all(kind_of(cell) == "text" and not re.search(r"\d", cell) for cell in surplus)
-        ends_with_number = self.typical.kinds[len(self.names) - 1 :][:1] in (
-            ["number"],
-            ["missing"],
-        )
+        last_kind = self.typical.kinds[len(self.names) - 1 : len(self.names)]
+        ends_with_number = last_kind in (["number"], ["missing"])
         return words and ends_with_number and self.typical.kind(last) != "text"
 
     def describe(self, odd: OddRows, lines: np.ndarray) -> list[str]:

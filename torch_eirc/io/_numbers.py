@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._cells import ASCII_FORMS, BadCell, by_shape, words_of
+from ._cells import BadCell, by_shape
+from ._words import ASCII_FORMS, words_of
 
 MARKERS = frozenset(
     {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", ":", "?", "*", "**", "***"}

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
 
-from ._gaps import listing
 from ._numbers import MARKERS
 from ._split import WHITESPACE
+from ._words import listing
 
 Columns = str | int | Sequence[str | int]
 Missing = float | str | Sequence[float | str]

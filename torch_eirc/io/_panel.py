@@ -8,12 +8,12 @@ import pandas as pd
 
 from ._across import VALUE, Across, find_cycle, find_wide
 from ._cells import rows_by_code
-from ._gaps import listing
 from ._index import IndexReader
 from ._options import Columns, ReadOptions, as_list, distinct_names, positions_of
-from ._parts import named_part, part_values
-from ._stacks import Stack, find_ids, names_an_id
+from ._parts import part_values
+from ._stacks import Stack, find_ids
 from ._table import Table
+from ._words import listing, named_part, names_an_id
 
 
 @dataclass
@@ -101,12 +101,12 @@ def _read_index(
     table: Table, chosen: list[int] | None, options: ReadOptions, notes: list[str]
 ) -> tuple[pd.Index | None, list[int]]:
     """Return the time of each row, and the columns that tell it."""
-    reader = IndexReader(table, options.date_format)
-    index = reader.read(chosen)
+    reader = IndexReader(table, chosen, options.date_format, stacked=False)
+    index = reader.read()
     if index is None:
         # A counter that starts again is the time only if ids explain why it does.
-        reader = IndexReader(table, options.date_format, stacked=True)
-        index = reader.read(chosen)
+        reader = IndexReader(table, chosen, options.date_format, stacked=True)
+        index = reader.read()
         free = [c for c, sample in enumerate(table.samples) if sample and c not in reader.used]
         labels = [c for c in free if not table.is_numeric(c) or names_an_id(table.names[c])]
         if index is None or not find_ids(table, labels, index):

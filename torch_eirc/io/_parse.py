@@ -23,6 +23,8 @@ _SCRATCH_BYTES = 100  # for each row, while the time stamps are read and checked
 _IS_EXACT = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) >= (3, 1)
 _PRECISION = {} if _IS_EXACT else {"float_precision": "round_trip"}
 
+_Rows = tuple[np.ndarray, list[np.ndarray]]  # their line numbers, and their columns
+
 
 def parse_table(
     text: Text, layout: Layout, markers: frozenset[str], decimal: str | None, notes: list[str]
@@ -81,12 +83,7 @@ class _Pass:
         ]
         lines, count = np.empty(size, np.uint32), 0
         for numbers, block in text.between(layout.first_line, layout.last_line):
-            own_lines, parts = (
-                np.arange(numbers.start, numbers.stop),
-                self._as_it_is(block, numbers),
-            )
-            if parts is None:
-                own_lines, parts = self._tidied(block, numbers.start)
+            own_lines, parts = self._as_it_is(block, numbers) or self._tidied(block, numbers)
             rows = slice(count, count + len(own_lines))
             lines[rows], count = own_lines, rows.stop
             for column, part in enumerate(parts):
@@ -97,8 +94,8 @@ class _Pass:
                     data[column][rows] = part
         self.data, self.lines = [cells[:count] for cells in data], lines[:count]
 
-    def _as_it_is(self, block: str, lines: range) -> list[np.ndarray] | None:
-        """Return a block's columns, if each of its lines is a plain row of the table."""
+    def _as_it_is(self, block: str, lines: range) -> _Rows | None:
+        """Return a block's rows, if each of its lines is a plain row of the table."""
         layout, width = self._layout, len(self._kinds)
         separator = _TIDY_SEPARATOR if layout.separator == ONE_COLUMN else layout.separator
         padded = any(mark in block and mark + "\n" in block for mark in set(",;") - {separator})
@@ -118,17 +115,15 @@ class _Pass:
         if len(parts) != layout.typical.width + lacking + self._ends_marked:
             return None
         if _is_empty(parts[-1]).any():
-            return None if self._ends_marked else self._with_ends_marked(block, lines)
-        if len(parts[0]) != len(lines) or self._misfits(parts):
+            # pandas pads short rows in silence. A field added to every line tells them from gaps.
+            was_marked, self._ends_marked = self._ends_marked, True
+            return None if was_marked else self._as_it_is(block, lines)
+        parts, surplus = parts[:width], parts[width : layout.typical.width]
+        if len(parts[0]) != len(lines) or not all(_is_empty(part).all() for part in surplus):
             return None
-        if not all(_is_empty(part).all() for part in parts[width : layout.typical.width]):
+        if self._misfits(parts) or self._has_other_lines(parts):
             return None
-        return None if self._has_other_lines(parts[:width]) else parts[:width]
-
-    def _with_ends_marked(self, block: str, lines: range) -> list[np.ndarray] | None:
-        """pandas pads short rows in silence. A field added to every line tells them from gaps."""
-        self._ends_marked = True
-        return self._as_it_is(block, lines)
+        return np.arange(lines.start, lines.stop), parts
 
     def _has_other_lines(self, parts: list[np.ndarray]) -> bool:
         """Look for comments, repeated names and empty rows that have as many fields as the rest."""
@@ -144,7 +139,7 @@ class _Pass:
                 return False
         return True
 
-    def _tidied(self, block: str, first_line: int) -> tuple[np.ndarray, list[np.ndarray]]:
+    def _tidied(self, block: str, span: range) -> _Rows:
         """Go through a block line by line, and give pandas the rows among them."""
         layout, lines = self._layout, block.split("\n")[:-1]
         self.odd.empty += sum(map(is_blank, lines))
@@ -152,7 +147,7 @@ class _Pass:
         for row in split_rows(lines, layout.separator):
             if row.comment or row.cells == layout.header:  # joined files repeat the names
                 continue
-            numbers.append(first_line + row.line - 1)
+            numbers.append(span[row.line - 1])
             cells = layout.align(row.cells, lines[row.line - 1], numbers[-1], self.odd)
             rows.append(_TIDY_SEPARATOR.join([*cells, "1"]).replace("\n", " "))
         if not rows:
@@ -162,10 +157,8 @@ class _Pass:
         return np.array(numbers), parts
 
     def _misfits(self, parts: list[np.ndarray]) -> set[int]:
-        expected = enumerate(self._kinds)
-        return {
-            c for c, kinds in expected if kinds and parts[c].dtype.kind not in kinds
-        } - self.failed
+        numeric = {c for c, kinds in enumerate(self._kinds) if kinds} - self.failed
+        return {c for c in numeric if parts[c].dtype.kind not in self._kinds[c]}
 
     def _read(self, block: str, **dialect: Any) -> list[np.ndarray]:
         markers = self._notation.markers
@@ -182,12 +175,9 @@ class _Pass:
             **dialect,
         )
         parts = [cells.to_numpy() for _, cells in frame.items()]
-        for column, width in self._widths.items():
-            if column < len(parts):
-                parts[column] = parts[column].astype(f"S{width}", copy=False)
-                if width < LONGEST_CELL and bytes_of(parts[column])[:, -1].any():
-                    self._widths[column] = min(2 * width, LONGEST_CELL)  # a cell may have been cut
-        grown = any(
-            parts[c].itemsize < width for c, width in self._widths.items() if c < len(parts)
-        )
-        return self._read(block, **dialect) if grown else parts
+        widths = {c: width for c, width in self._widths.items() if c < len(parts)}
+        for column, width in widths.items():
+            parts[column] = parts[column].astype(f"S{width}", copy=False)
+            if width < LONGEST_CELL and bytes_of(parts[column])[:, -1].any():
+                self._widths[column] = min(2 * width, LONGEST_CELL)  # a cell may have been cut
+        return parts if widths.items() <= self._widths.items() else self._read(block, **dialect)

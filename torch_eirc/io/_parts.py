@@ -5,23 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from ._cells import words_of
-from ._dates import month_number
-from ._stacks import names_an_id
+from ._cells import combined, disorder, one_way
+from ._dates import is_clock
+from ._stacks import find_ids, tolerated_repeats
 from ._table import Table
+from ._words import may_name_time, month_number, named_part, names_an_id
 
-_NAMES = {
-    "year": "year yr yyyy yy jahr annee an ano anno jaar 年",
-    "quarter": "quarter qtr quartal trimestre kvartal kwartaal",
-    "month": "month mon mo mm monat mois mes mese maand 月",
-    "week": "week wk woche kw semaine semana epiweek",
-    "day": "day dy dd da tag jour dia giorno dag 日",
-    "yearday": "doy dayofyear yday",
-    "hour": "hour hr hh stunde heure hora ora uur",
-    "minute": "minute mn min",
-    "second": "second sec ss",
-}
-_PART_OF = {word: part for part, words in _NAMES.items() for word in words.split()}
 _SEASONS = "DJFMAMJJASONDJ"  # DJF and the like count as their middle month
 # A part's lowest value, one that it reaches before it starts again, and its highest.
 _RANGES = {
@@ -44,10 +33,6 @@ _ARRANGEMENTS = (
 )
 
 
-def named_part(name: str) -> str | None:
-    return _PART_OF.get(words_of(name).replace(" ", ""))
-
-
 def part_values(table: Table, column: int, part: str) -> np.ndarray:
     """Read whole numbers, months' names and forms such as Q3; anything else is NaN."""
     if table.data[column].dtype.kind == "f":
@@ -63,13 +48,42 @@ def part_values(table: Table, column: int, part: str) -> np.ndarray:
     return np.array([value(cell) for cell in labels.categories], np.float64)[labels.codes]
 
 
-def disorder(values: np.ndarray) -> float:
-    """Return the share of steps that go against the main direction."""
-    steps = np.diff(values)
-    return min((steps > 0).sum(), (steps < 0).sum()) / len(values)
+def named_parts(table: Table, columns: list[int]) -> dict[str, int]:
+    """Return the first column that is called after each part of a date."""
+    parts = {named_part(table.names[column]): column for column in reversed(columns)}
+    return {part: column for part, column in parts.items() if part}
 
 
-def ticking_parts(table: Table, columns: list[int]) -> dict[str, int]:
+def find_parts(table: Table, columns: list[int], stacked: bool) -> dict[str, int]:
+    """Return the named parts, completed by those that only count like parts."""
+    named, found = named_parts(table, columns), _ticking_parts(table, columns)
+    if not found or named.get("year", found["year"]) != found["year"]:
+        return named
+    if found.items() <= named.items():
+        return named
+    if len(found) > 1:
+        return named if _repeat_unexplained(table, columns, found) else found | named
+    # Years alone are weak evidence: a counter or a measurement could look the same.
+    column = found["year"]
+    years = table.numbers(column)
+    steps = np.diff(np.unique(years) if stacked else years)
+    plausible = (np.abs(steps) == 1).all() or not any(table.names)
+    placed = stacked or column == columns[0]
+    is_year = one_way(steps) and plausible and placed and not may_name_time(table.names[column])
+    return found | named if is_year else named
+
+
+def _repeat_unexplained(table: Table, columns: list[int], parts: dict[str, int]) -> bool:
+    """Tell whether rows share these parts with no time of day and no id to explain it."""
+    free = [column for column in columns if column not in parts.values()]
+    if any(is_clock(table.samples[c][0]) and ":" in table.samples[c][0] for c in free):
+        return False
+    stamps = pd.Index(combined([table.labels(column).codes for column in parts.values()]))
+    many = len(stamps) - stamps.nunique() > tolerated_repeats(len(stamps))
+    return many and not find_ids(table, free, stamps)
+
+
+def _ticking_parts(table: Table, columns: list[int]) -> dict[str, int]:
     """Find neighbouring columns that count like a year and its parts, whatever they are called."""
     for column in columns:
         name, sample = table.names[column], table.samples[column]

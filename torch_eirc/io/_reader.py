@@ -173,19 +173,14 @@ def _masked(frame: pd.DataFrame, codes: list[float], notes: list[str]) -> pd.Dat
     """Put NaN for infinities and for the codes, copying only the columns that have any."""
     with np.errstate(over="ignore"):  # a code that went through float32 differs slightly
         codes = [*codes, *np.array(codes, np.float32).tolist()]
-    columns, infinite = {}, 0
-    for name, column in frame.items():
-        values = column.to_numpy()
-        lost = np.isinf(values)
-        infinite += int(np.count_nonzero(lost))
-        for code in codes:
-            lost |= values == code
-        if lost.any():
-            columns[name] = np.where(lost, np.nan, values)
+    infinite = 0
+    for name in frame:
+        values = frame[name].to_numpy()
+        infinite += int(np.count_nonzero(np.isinf(values)))
+        if (lost := np.isin(values, [np.inf, -np.inf, *codes])).any():
+            frame[name] = np.where(lost, np.nan, values)
     if infinite:
         notes.append(f"{infinite} infinite value(s) count as missing")
-    for name, values in columns.items():
-        frame[name] = values
     return frame
 
 

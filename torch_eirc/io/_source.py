@@ -20,7 +20,7 @@ import pandas as pd
 import torch
 
 from .._checks import total_memory
-from ._gaps import listing
+from ._words import listing
 
 SIZE_LIMIT = 2_000_000_000
 

@@ -1,38 +1,20 @@
 """Telling apart the series that share a table, and picking one of them."""
 
-import re
-from collections.abc import Sequence
 from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
-from ._cells import first_rows, words_of
-from ._gaps import listing
+from ._cells import combined, first_rows
 from ._table import Table
+from ._words import listing, names_an_id
 
-_ID_NAME = re.compile(
-    r"\b(id|ticker|symbol|series|station|site|sensor|device|store|shop|item|sku|dept|region|zone"
-    r"|country|variable)\b"
-)
 _JOINT = " / "
-
-
-def names_an_id(name: str) -> bool:
-    return bool(_ID_NAME.search(words_of(re.sub("(?<=[a-z])(?=I[dD])", " ", name))))
 
 
 def tolerated_repeats(rows: int) -> float:
     """How many repeated time stamps can be slips, or changes of the clock, in one series."""
     return max(2, 0.05 * rows)
-
-
-def combined(codes: Sequence[np.ndarray]) -> np.ndarray:
-    """Number the distinct combinations of codes in the order of their appearance."""
-    joint = np.zeros(len(codes[0]), np.int64)
-    for own in codes:
-        joint = pd.factorize(joint * (int(own.max()) + 1) + own)[0]
-    return joint
 
 
 def find_ids(table: Table, free: list[int], index: pd.Index, wide: bool = False) -> list[int]:

@@ -3,15 +3,15 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from ._cells import BadCell, by_shape, decode, encode, factorize, sample_of
-from ._gaps import listing
 from ._numbers import STAND_INS, Notation, is_missing, is_number, read_numbers
+from ._words import listing
 
 _WHOLE = re.compile(r"\d+([.,]0+)?|\d{1,3}([,. '\u00a0\u202f]\d{3})+")
 
@@ -135,9 +135,7 @@ class Table:
         if blank.all():
             raise ValueError("found no rows of numbers; every cell marks a missing value")
         data, lines = [cells[~blank] for cells in self.data], self.lines[~blank]
-        return Table(
-            self.names, data, self.samples, lines, self.notation, lambda c: self.spelled(c)[~blank]
-        )
+        return replace(self, data=data, lines=lines, spelled=lambda c: self.spelled(c)[~blank])
 
     def _missing(self, column: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         cells = self.data[column][rows]

@@ -81,10 +81,9 @@ class Text:
             end = len(block.rstrip(' \t,;"\n'))
             if end:
                 end = block.index("\n", end) + 1
-                tail += [""] * min(blanks, TAIL_LINES) + block[:end].rsplit("\n", TAIL_LINES + 1)[
-                    :-1
-                ]
-                tail, blanks = tail[-TAIL_LINES:], 0
+                lines = block[:end].rsplit("\n", TAIL_LINES + 1)[:-1]
+                tail = (tail + [""] * min(blanks, TAIL_LINES) + lines)[-TAIL_LINES:]
+                blanks = 0
             blanks += block.count("\n", end)
             if skipped + 100 < len(head) < wanted and sum(map(len, head)) > _HEAD_CHARACTERS:
                 wanted = len(head)
