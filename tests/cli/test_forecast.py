@@ -7,6 +7,7 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ import pytest
 
 from torch_eirc import ReservoirComputer
 from torch_eirc.cli import main
+from torch_eirc.forecasting._forecaster import Forecaster
 from torch_eirc.forecasting._outputs import _as_text
 from torch_eirc.forecasting._series import read_column
 from torch_eirc.io._options import ReadOptions
@@ -195,6 +197,60 @@ def test_a_stacked_file_names_its_series_and_the_advice_works(forecast):
     table = read_out("o.csv")
     assert list(table.index) == list(pd.date_range("2024-03-01", periods=3))
     np.testing.assert_allclose(table["price"], 500, atol=5)
+
+
+MONTHS = pd.date_range("1990", periods=60, freq="MS")
+YEARS = pd.date_range("1960", periods=60, freq="YS")
+LEVELS = np.round(5 + 4 * np.sin(np.arange(60) * np.pi / 6) + NOISE[:60] / 10, 1)
+
+
+def wide_years():
+    table = pd.DataFrame([LEVELS + 100, LEVELS], ["North", "South"], YEARS.year)
+    return '"Source","Invented",\n\n' + table.to_csv(index_label="Region"), YEARS, LEVELS
+
+
+def volumes(scale):
+    cells = [f"{v / 1e6:.2f}M" if v >= 1e6 else f"{v / 1e3:.1f}K" for v in scale * LEVELS]
+    table = pd.DataFrame({"Price": NOISE[:60], "Vol.": cells}, MONTHS)
+    return table.to_csv(index_label="Date"), MONTHS, scale * LEVELS
+
+
+def search_trend():
+    cells = pd.Series(LEVELS.round().astype(int), MONTHS.strftime("%Y-%m"), name="widgets")
+    text = cells.astype(str).mask(cells == 1, "<1").to_csv(index_label="Month")
+    return f"Topic: invented\n\n{text}", MONTHS, np.where(cells == 1, 0.5, cells)
+
+
+def station_record():
+    rows = [
+        f"  {month:%Y}  {month.month:2}  {level:4}{' *'[i % 7 == 3]}  {50 + i % 9}.5"
+        + "  Provisional" * (i > 55)
+        for i, (month, level) in enumerate(zip(MONTHS, LEVELS, strict=True))
+    ]
+    top = ["A station", "  yyyy  mm  tmax   rain", "            degC     mm"]
+    return "\n".join(top + rows), MONTHS, LEVELS
+
+
+@pytest.mark.parametrize(
+    ("download", "options", "warning"),
+    [
+        (wide_years(), ["--series=South"], ""),
+        (volumes(10_000), ["--column=Vol."], "'K' as times 1,000"),
+        (volumes(200_000), ["--column=Vol."], "'M' as times 1,000,000"),
+        (search_trend(), [], "'<1' as 0.5"),
+        (station_record(), [], "dropped the flag '*'"),
+    ],
+    ids=["years across", "thousands", "thousands and millions", "bounds", "flags"],
+)
+def test_downloads_are_read_rightly_and_forecast(forecast, monkeypatch, download, options, warning):
+    text, stamps, values = download
+    Path("download.txt").write_text(text)
+    fit = Mock(wraps=Forecaster.fit)
+    monkeypatch.setattr(Forecaster, "fit", fit)
+    status, _, err = forecast("download.txt", "--horizon=3", "--out=o.csv", *options, *SMALL)
+    assert status == 0 and warning in err
+    np.testing.assert_allclose(fit.call_args.args[0].values, values)
+    assert list(read_out("o.csv").index) == list(stamps.shift(3)[-3:])
 
 
 @pytest.mark.parametrize(

@@ -207,6 +207,9 @@ def test_the_hour_that_repeats_in_autumn_makes_no_second_series(read):
         ("Vol.", ["60.0K", "64.52K"], [60_000, 64_520], "times 1,000"),
         ("v", ["924.2K", "1.2M", "7", "-2.01B"], [924_200, 1.2e6, 7, -2.01e9], "1,000,000"),
         ("v", ["$1,5 Mio", "$2,25 Mrd"], [1.5e6, 2.25e9], "'Mrd'"),
+        ("v", ["£8.5m", "£9m"], [8.5e6, 9e6], "times 1,000,000"),
+        ("v", ["1.5 million", "2 billion"], [1.5e6, 2e9], "'million'"),
+        ("v", ["8.5万", "1.2亿"], [85_000, 1.2e8], "times 10,000"),
         ("Temp", ["293.1K", "294.0K"], [293.1, 294], "for a unit"),
         ("v", ["293.1 K", "294.0 K"], [293.1, 294], "for a unit"),
         ("depth", ["1.5m", "2.5m"], [1.5, 2.5], ""),
@@ -300,6 +303,7 @@ def test_years_that_straddle_the_new_year(read):
         ("Price,Close,Close,Open\nTicker,A,B,A\nDate,,,", {}, ["Close A", "Close B", "Open A"]),
         ("date,T,,Rain\n,lo,hi,", {}, ["T lo", "T hi", "Rain"]),
         (",N,,S\ndate,lo,hi,lo\n,mm,mm,mm", {}, ["N lo", "N hi", "S lo"]),
+        ("TIMESTAMP,RECORD,AirT,RH\nTS,RN,Deg C,%\n,,Avg,Smp", {}, ["RECORD", "AirT", "RH"]),
         (",N,,S\ndate,a,b,c", {}, ["a", "b", "c"]),
         (",N,,S\ndate,a,b,c", {"header": [1, 2]}, ["N a", "N b", "S c"]),
     ],
@@ -308,3 +312,96 @@ def test_names_in_several_rows(read, header, options, names):
     frame = read(lines(header, "2020-01-22,1,2,3", "2020-01-23,4,5,6"), **options)
     assert list(frame) == names
     check(frame, DAYS[:2], range(1, 7))
+
+
+@pytest.mark.parametrize(
+    "spelling", ["POP{}", "gdp_{}", "{} Population", "{}01", "{}.01", "{}0101"]
+)
+def test_years_within_names_or_without_marks_run_across(read, spelling):
+    names = [spelling.format(year) for year in range(2010, 2016)]
+    text = lines(["Name", *names], ["a", *[0.5] * 6], ["b", *range(6)])
+    check(read(text, series="b"), pd.date_range("2010", periods=6, freq="YS"), range(6))
+
+
+def test_the_largest_family_of_yearly_names_is_read(read):
+    text = lines("Name,born2011,born2012,pop2010,pop2011,pop2012", "a,1,2,3,4,5", "b,6,7,8,9,10")
+    check(read(text, series="a"), pd.date_range("2010", periods=3, freq="YS"), [3, 4, 5])
+    assert "left out 'bornYEAR'" in read.said
+    assert read(lines("m2010,m2011,m2012", "1.5,2,3", "4.5,5,6")).shape == (2, 3)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "J F M A M J J A S O N D",
+        "I II III IV V VI VII VIII IX X XI XII",
+        "tammi helmi maalis huhti touko kesä heinä elo syys loka marras joulu",
+        "leden únor březen duben květen červen červenec srpen září říjen listopad prosinec",
+    ],
+)
+def test_months_that_only_their_place_tells(read, names):
+    frame = read(lines(["Year", *names.split()], *YEARS))
+    check(frame, pd.date_range("2001", periods=36, freq="MS"), np.arange(36) + 0.5)
+    assert read(lines(["Year", *"ABCDEFGHIJKL"], *YEARS)).shape == (3, 12)
+
+
+def test_days_by_months(read):
+    days = pd.date_range("2019", "2020-12-31")
+    steps = pd.Series(np.arange(len(days)) + 0.5, [days.year, days.day, days.month])
+    table = steps.unstack().set_axis(MONTHS, axis=1).rename_axis(["Year", "Day"])
+    check(read(table.to_csv()), days, steps)
+
+
+@pytest.mark.parametrize("spelling", ["{0}K{1}", "{0}T{1}", "{1}Q{0}", "{1}T {0}"])
+def test_quarters_in_other_languages(read, spelling):
+    quarters = pd.date_range("2020", periods=8, freq="QS")
+    rows = [[spelling.format(q.year, q.quarter), i] for i, q in enumerate(quarters)]
+    check(read(lines("Tid,v", *rows)), quarters, range(8))
+
+
+@pytest.mark.parametrize(("name", "spelling"), [("Time", "%H%M"), ("<TIME>", "%H%M%S")])
+def test_times_of_day_without_marks(read, name, spelling):
+    stamps = pd.date_range("2024-01-01", periods=96, freq="30min")
+    rows = [[f"{stamp:%F}", stamp.strftime(spelling), i] for i, stamp in enumerate(stamps)]
+    check(read(lines(["Date", name, "v"], *rows)), stamps, range(96))
+
+
+SERIALS = range(43_852, 43_872)  # DAYS, as a spreadsheet counts them
+UNIX = DAYS.as_unit("s").asi8
+
+
+@pytest.mark.parametrize(
+    ("name", "numbers"),
+    [("Day", SERIALS), ("OrderDate", SERIALS), ("dt", UNIX), ("open_time", 1000 * UNIX)],
+)
+def test_numbers_are_dates_under_a_name_for_time(read, name, numbers):
+    text = lines(f"station,{name},v", *([7, number, i] for i, number in enumerate(numbers)))
+    check(read(text, "v"), DAYS, range(20))
+
+
+@pytest.mark.parametrize(
+    ("name", "numbers", "advice", "options"),
+    [
+        ("Time", SERIALS, "name the column 'date'", {}),
+        ("Päivä", SERIALS, "name the column 'date'", {}),
+        ("Aika", UNIX, "time='Aika'", {"time": "Aika"}),
+        ("date", DAYS.strftime("%y%m%d"), "date_format=", {"date_format": "%y%m%d"}),
+    ],
+)
+def test_numbers_that_may_be_dates_get_advice_that_works(read, name, numbers, advice, options):
+    rows = [[number, i] for i, number in enumerate(numbers)]
+    assert read(lines(f"{name},v", *rows)).index.dtype.kind == "i" and advice in read.said
+    check(read(lines(f"{name if options else 'date'},v", *rows), **options), DAYS, range(20))
+
+
+def test_a_rising_measurement_is_not_suspected_of_being_dates(read):
+    read(lines("meter,v", *([43_852 + i**2, i % 3] for i in range(20))))
+    assert not read.said
+
+
+def test_series_told_apart_by_a_depth_or_a_name(read):
+    rows = [[f"{day:%F}", depth, depth + i] for i, day in enumerate(DAYS) for depth in (0.5, 1.5)]
+    check(read(lines("date,depth,v", *rows), series="1.5"), DAYS, np.arange(20) + 1.5)
+    text = lines("city,v", *(["ab"[i // 10], i] for i in range(20)))
+    assert len(read(text)) == 20 and "series=ID" in read.said
+    check(read(text, series="b"), range(10), range(10, 20))

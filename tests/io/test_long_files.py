@@ -108,6 +108,11 @@ def test_a_late_short_row_is_told_from_a_gap(read):
     assert f"first on line {ODD + 2}, have too few" in read.said
 
 
+@pytest.mark.parametrize("cell", ["0.30000000000000004", "1234.5678901234567", "8.7e-23"])
+def test_a_late_number_keeps_its_last_digit(read, cell):
+    assert read(with_line(f"{WHEN},{cell},2"))["a"].iloc[ODD] == float(cell)
+
+
 def test_a_footer_above_many_empty_rows(read):
     np.testing.assert_array_equal(read(with_line(LINES[ODD]) + "\n,," * 2000), VALUES)
 

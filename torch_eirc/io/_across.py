@@ -1,6 +1,7 @@
 """Tables in which time runs across the columns, wholly or in part."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,12 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ._cells import BadCell, encode, one_way
-from ._dates import assemble, is_clock, is_date, parse_dates, running_times, season_start
-from ._words import month_number
+from ._dates import assemble, parse_dates
+from ._stamps import is_clock, is_date, running_times, season_start
+from ._words import could_be_month, listing, month_number
 
 VALUE = "value"  # the name of a series that has none
 
 _YEAR = re.compile(r"(?:[XYF]|YR|FY ?)?((?:1[7-9]|2[01])\d\d)(?:\.0| ?[*年]| ?\(?[epr]\)?)?", re.I)
+_COMPACT = re.compile(r"((?:19|20)\d\d)\.?(0[1-9]|1[0-2])([0-3]\d)?")
+_YEAR_IN_NAME = re.compile(r"(?P<before>\D*)(?P<year>(?:19|20)\d\d)(?P<after>\D*)")
 _STEP = re.compile(r"(?:d|day|week|month|period|v)[_ ]?(\d+)", re.IGNORECASE)
 _NUMBERED = re.compile(r"(?P<unit>[a-z]*)[_ ]?(?P<number>\d\d?)月?", re.IGNORECASE)
 
@@ -21,6 +25,9 @@ _NUMBERED = re.compile(r"(?P<unit>[a-z]*)[_ ]?(?P<number>\d\d?)月?", re.IGNOREC
 def period_columns(names: Sequence[str]) -> dict[int, str]:
     """Return the columns whose names are years or dates, each with its date as text."""
     names = [re.sub(r" \[YR\w+\]$|^X(?=\d)", "", name) for name in names]
+    compact = [_COMPACT.fullmatch(name) for name in names]
+    if sum(map(bool, compact)) >= 6:  # a few could be prices
+        names = ["-".join(filter(None, m.groups())) if m else "" for m in compact]
     dates = {column: name for column, name in enumerate(names) if is_date(name)}
     years = {column: m[1] for column, m in enumerate(map(_YEAR.fullmatch, names)) if m}
     seasons = {column: str(year) for column, year in enumerate(map(season_start, names)) if year}
@@ -53,18 +60,20 @@ class Across:
         values = frame.to_numpy().ravel()
         times = self.times[np.tile(np.arange(len(self.times)), len(frame))]
         starts = frame.index.repeat(len(self.times))
+        exists = np.ones(len(values), bool)  # not every month has a 31st
         if self.wide and frame.index.name == "month":
             index = _add_months(times, starts.to_numpy() - 1)
         elif self.wide:
             index = times
         elif times.dtype.kind == "i":
-            index = _add_months(as_dates(starts), times.to_numpy())
+            starts = as_dates(starts)
+            index = _add_months(starts, times.to_numpy())
+            exists = index.day == starts.day
         else:
             index = starts + times
-            if self.times.max() > pd.Timedelta(days=1):  # not every month has a 31st
+            if self.times.max() > pd.Timedelta(days=1):
                 exists = index.month == starts.month
-                index, values = index[exists], values[exists]
-        series = pd.DataFrame({name: values}, index.rename("time"))
+        series = pd.DataFrame({name: values}, index.rename("time"))[exists]
         return series.sort_index(kind="stable")
 
 
@@ -76,14 +85,31 @@ def as_dates(index: pd.Index) -> pd.Index:
 
 
 def _add_months(stamps: pd.Index, months: np.ndarray) -> pd.Index:
-    return pd.DatetimeIndex((stamps.to_numpy().astype("M8[M]") + months).astype("M8[us]"))
+    local = stamps.tz_localize(None).to_numpy()
+    own = local.astype("M8[M]")
+    return pd.DatetimeIndex(own + months + (local - own)).as_unit("us")
+
+
+def _years_in_names(names: list[str], notes: list[str]) -> dict[int, str]:
+    """Find the largest family of names that differ only in a year, such as POP2010, POP2011."""
+    families: dict[str, list[str]] = defaultdict(lambda: [""] * len(names))
+    for column, match in enumerate(map(_YEAR_IN_NAME.fullmatch, names)):
+        if match:
+            families[f"{match['before']}YEAR{match['after']}"][column] = match["year"]
+    found = {family: period_columns(years) for family, years in families.items()}
+    largest = max(found, key=lambda family: len(found[family]), default="")
+    if len(found.get(largest, {})) < 3:
+        return {}
+    if others := [family for family in found if family != largest]:
+        notes.append(f"read the columns {largest!r} across; left out {listing(others)}")
+    return found[largest]
 
 
 def find_wide(
     names: list[str], labelled: bool, date_format: str | None, notes: list[str]
 ) -> Across | None:
     """Recognise names that are dates, or months or steps such as d_1 if each row has a label."""
-    if periods := period_columns(names):
+    if periods := period_columns(names) or (labelled and _years_in_names(names, notes)):
         texts = list(periods.values())
         try:
             return Across(list(periods), parse_dates(encode(texts), date_format, notes), wide=True)
@@ -98,6 +124,14 @@ def find_wide(
     if labelled and len(steps) >= 12 and (np.diff(list(steps.values())) == 1).all():
         return Across(list(steps), pd.Index(list(steps.values())), wide=True)
     return None
+
+
+def _month_columns(names: list[str], free: list[int]) -> dict[int, int]:
+    for start in range(len(free) - 11):
+        months = {column: month for month, column in enumerate(free[start : start + 12], 1)}
+        if all(could_be_month(names[column], month) for column, month in months.items()):
+            return months
+    return {column: month for column in free if (month := month_number(names[column]))}
 
 
 def find_cycle(
@@ -117,14 +151,16 @@ def find_cycle(
         numbers = [int(matches[column]["number"]) for column in found]
         return found if any(numbers == list(range(first, first + n)) for n in counts) else []
 
-    if yearly:
-        months = {column: month for column in free if (month := month_number(names[column]))}
+    # Rows may also be the days of each year's months, which have then been read as January's.
+    if len(free) >= 6 and (yearly or (index.month.max() == 1 and index.year.nunique() > 1)):
+        months = _month_columns(names, free)
         if len(set(months.values())) == len(months) >= 6:
             offsets = np.array(list(months.values())) - 1
             if offsets[-1] < offsets[0] and (np.diff(offsets) % 12 == 1).all():
                 notes.append(f"each row was read as starting in {names[min(months)]} of its year")
                 offsets = offsets[0] + np.arange(len(months))
             return Across(list(months), pd.Index(offsets))
+    if yearly:
         if columns := numbered("|m|month", 12) or numbered("q|qtr|quarter", 4):
             return Across(columns, pd.RangeIndex(0, 12, 12 // len(columns)))
         if not any(names) and free == list(range(1, 13)):

@@ -7,12 +7,17 @@ import numpy as np
 import pandas as pd
 
 from ._cells import BadCell, disorder, one_way, require
-from ._dates import assemble, duration, parse_dates, week_starts
+from ._dates import assemble, compact_times, duration, parse_dates, week_starts
 from ._table import Table
-from ._words import may_name_time, names_a_date, words_of
+from ._words import may_name_time, named_part, names_a_date, words_of
 
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _COMPACT = re.compile(r"(1[6-9]|2[01])\d\d(\d\d){1,5}")  # 202401 to 20240131235959
+_UNIX_NAME = re.compile(r"time|\b(dt|ts|utc|unix|epoch)\b")
+_UNIX_SCALES = (1, 1e3, 1e6, 1e9)  # seconds to nanoseconds
+# Numbers without a telling name pass for time only within these.
+_LIKELY_UNIX = (1e9, 2e9)  # 2001 to 2033
+_LIKELY_SPREADSHEET = (29_221, 51_136)  # 1980 to 2039
 
 
 def read_axis(
@@ -24,6 +29,8 @@ def read_axis(
     """
     name = table.names[column]
     dated, named = chosen or names_a_date(name), chosen or may_name_time(name)
+    if _UNIX_NAME.search(words_of(name)) and not named:
+        named = _lookalike(table, column) == "unix"
     stamps = _from_compact(table, column, dated, named, stacked, notes)
     if stamps is None and named:
         stamps = _from_dotted_months(table, column)
@@ -42,16 +49,50 @@ def read_axis(
     low, high, whole = values.min(), values.max(), (values == values.round()).all()
     if whole and low >= 1000 and high <= 2500 and (years or (dated and not chosen)):
         return pd.DatetimeIndex(assemble(values, 1, 1))
-    for scale in (1, 1e3, 1e6, 1e9):
+    for scale in _UNIX_SCALES:
         if named and low >= 1e8 * scale and high < 5e9 * scale:
             notes.append(f"read the column {name!r} as Unix time, in UTC")
             return pd.DatetimeIndex(np.datetime64(0, "us") + duration(values / scale))
-    if names_a_date(name) and low >= 10_000 and high < 80_000:
+    in_days = named_part(name) in ("day", "week", "month", "quarter")
+    calendar = names_a_date(name) or (in_days and _lookalike(table, column) == "spreadsheet")
+    if calendar and low >= 10_000 and high < 80_000:
         notes.append(f"read the column {name!r} as spreadsheet days since 1899-12-30")
         return pd.DatetimeIndex(_SPREADSHEET_EPOCH + duration(np.round(values * 86_400)))
     if not (chosen or years or steady or stacked) and 2 * len(pd.unique(values)) < len(values):
         return None
     return pd.Index(values.astype(np.int64) if whole and max(-low, high) < 2**53 else values)
+
+
+def _lookalike(table: Table, column: int) -> str | None:
+    """Return "unix" or "spreadsheet" if a column advances evenly through such recent times."""
+    values = table.whole_numbers(column)
+    if values is None and table.data[column].dtype.kind == "f":
+        values = table.data[column]
+    if values is None or len(values) < 3:
+        return None
+    low, high, steps = values.min(), values.max(), np.diff(values[:1000])
+    usual = np.median(steps)
+    if not one_way(steps) or np.isclose(steps, usual, rtol=0.11).mean() < 0.7:
+        return None
+    if any(
+        _LIKELY_UNIX[0] <= low / scale < high / scale < _LIKELY_UNIX[1] for scale in _UNIX_SCALES
+    ):
+        return "unix"
+    return "spreadsheet" if _LIKELY_SPREADSHEET[0] <= low < high < _LIKELY_SPREADSHEET[1] else None
+
+
+def describe_lost_dates(table: Table, column: int) -> list[str]:
+    """Warn of a column that stays plain numbers, although they may be dates."""
+    name, likeness = table.names[column] or str(column), _lookalike(table, column)
+    if likeness == "unix":
+        doubt = f"may be Unix time; if so, pass time={table.names[column] or column!r}"
+    elif likeness == "spreadsheet":
+        doubt = "may be a spreadsheet's days since 1899-12-30; if so, name the column 'date'"
+    elif names_a_date(name) and all(re.fullmatch(r"\d{5,8}", c) for c in table.samples[column]):
+        doubt = 'are no known kind of date; describe them with date_format=FORMAT, such as "%y%m%d"'
+    else:
+        return []
+    return [f"the numbers in {name!r} {doubt}"]
 
 
 def _from_compact(
@@ -69,15 +110,13 @@ def _from_compact(
     if not modern or not (dated or (ordered and (named or width > 6))):
         return None
     date, time = np.divmod(values.astype(np.int64) * 10 ** (14 - width), 10**6)
-    hour, minute, second = time // 10**4, time // 100 % 100, time % 100
     try:
         days = assemble(date // 10**4, date // 100 % 100, date % 100 if width > 6 else 1)
-        require((hour <= 24) & (minute < 60) & (second <= 60), "has no valid time of day")
+        return pd.DatetimeIndex(days + compact_times(time))
     except BadCell as error:
         if dated and width == 8 and error.row:  # longer ones may be Unix times
             raise
         return None
-    return pd.DatetimeIndex(days + (3600 * hour + 60 * minute + second).astype("m8[s]"))
 
 
 def _from_dotted_months(table: Table, column: int) -> pd.Index | None:

@@ -22,7 +22,8 @@ def uncommented(row: Row) -> list[str]:
 
 
 def is_units(row: Row) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in row.cells)
+    from_logger = row.cells[:2] == ["TS", "RN"]  # the units of its time stamp and record number
+    return from_logger or all(_UNIT.fullmatch(cell) for cell in row.cells)
 
 
 def _repeats(row: Row) -> int:

@@ -8,22 +8,12 @@ import pandas as pd
 
 from ._axis import read_axis
 from ._cells import BadCell, decode, encode, require, sample_of
-from ._dates import (
-    assemble,
-    duration,
-    is_clock,
-    is_date,
-    parse_clocks,
-    parse_dates,
-    running_times,
-    season_start,
-    week_starts,
-    with_clocks,
-)
+from ._dates import assemble, compact_times, duration, parse_dates, week_starts
 from ._parts import find_parts, named_parts, part_values
 from ._split import column_kinds
+from ._stamps import is_clock, is_date, parse_clocks, running_times, season_start, with_clocks
 from ._table import Table
-from ._words import may_name_time, named_part, names_a_date, names_an_id
+from ._words import may_name_time, named_part, names_a_date, names_an_id, words_of
 
 
 class IndexReader:
@@ -155,8 +145,9 @@ class IndexReader:
         numeric, year, chosen = self._of_kind("number"), self._parts.get("year"), self._chosen
         if not chosen and len(numeric) < 2:
             return None  # the only numbers are the series itself
+        leading = (self._columns[0], self._table.first_varying())
         for column in numeric:
-            if chosen or column in (*self._named, self._columns[0], year):
+            if chosen or column in (*self._named, *leading, year):
                 self.used = [column]
                 known = {"chosen": chosen, "years": column == year, "stacked": self._stacked}
                 if (index := read_axis(self._table, column, self.notes, **known)) is not None:
@@ -179,10 +170,13 @@ class IndexReader:
         table, clock, parts = self._table, self._clock, self._parts
         if not isinstance(days, pd.DatetimeIndex) or not days.is_normalized:
             return days
-        if clock is None and days.has_duplicates:  # 18.30 under "Time" looks like a number
+        if clock is None and days.has_duplicates:
             for column in set(self._named) - set(self.used):
                 if all(map(is_clock, table.samples[column])):
-                    clock = column
+                    clock = column  # 18.30 under "Time" looks like a number
+                elif (times := _compact_clock(table, column)) is not None:
+                    self.used.append(column)
+                    return days + times
         if clock is not None:
             self.used.append(clock)
             return with_clocks(days, parse_clocks(table.cells(clock)))
@@ -195,8 +189,6 @@ class IndexReader:
                 break  # "min" beside "max"
             self.used.append(parts[part])
             values = table.numbers(parts[part])
-            if part == "hour" and np.median(values) >= 100 and (values % 100 < 60).all():
-                values = values // 100 + values % 100 / 60  # 0130
             require((values >= 0) & (values <= limit), f"has no valid {part}; correct it")
             days = days + duration(values * size)
         return days
@@ -212,3 +204,14 @@ class IndexReader:
         self.used.append(column)
         self.notes.append(f"read the column {name!r} as the {count} periods of a day")
         return days + duration((values - values.min()) * 86_400 / count)
+
+
+def _compact_clock(table: Table, column: int) -> np.ndarray | None:
+    """Return the times since midnight in a column such as 0130 or 13000."""
+    name = table.names[column]
+    is_hour = named_part(name) == "hour" or words_of(name) in ("time", "zeit")
+    values = table.whole_numbers(column) if is_hour else None
+    if values is not None and np.mean(values >= 100) >= 0.5:
+        with suppress(BadCell):
+            return compact_times(values.astype(np.int64) * (100 if values.max() <= 2400 else 1))
+    return None

@@ -25,16 +25,22 @@ MARKERS = frozenset(
 _CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽]|(?:USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD)"
 _CELL = re.compile(
     r"(?:(?P<bound>[<>]=?|[≤≥]) ?)?"
-    rf"(?P<open>\()?(?P<sign>[-+])?(?:(?:{_CURRENCY}) ?)?(?P<inner>[-+(])?"
+    rf"(?P<open>\()?(?P<sign>[-+])?(?:(?P<currency>{_CURRENCY}) ?)?(?P<inner>[-+(])?"
     r"(?P<digits>\d[\d.,]*(?:[ ']\d{3}(?:[.,]\d+)?)*|[.,]\d+)(?:[eEdD](?P<power>[-+]?\d+))?"
     r"(?P<trailing>-)?(?P<unit> ?(?:[%‰°$€£¥₹₩₽℃]|[^\W\d_])(?:[^\W\d]|[/°$]){0,7}[23]?)?"
     r"(?P<close>\))? ?(?P<flag>[*#†‡]{1,3}|\([bepruEPR]\)|\[[a-z]\])?"
 )
-_POWERS = {
-    suffix: power
-    for power, suffixes in {3: "k K Tsd", 6: "M m mn Mio", 9: "B bn Bn Mrd", 12: "T tn"}.items()
-    for suffix in suffixes.split()
+_MULTIPLIERS = {
+    3: "k K Tsd thousand",
+    4: "万 萬",
+    5: "lakh",
+    6: "M m mn Mio million Million",
+    7: "crore",
+    8: "亿 億",
+    9: "B bn Bn Mrd billion Billion",
+    12: "T tn trillion Trillion 万亿 兆",
 }
+_POWERS = {suffix: power for power, words in _MULTIPLIERS.items() for suffix in words.split()}
 _AMOUNT = re.compile(r"\b(vol|volumen?|cap|shares|sales|revenue|views|count|population)\b")
 _MEASURED = re.compile(r"temp|kelvin|\b(t\d*|t ?m(in|ax)|k|cct|bytes?|molar\w*|conc\w*)\b")
 # Statistics offices write letters for a break, an estimate, a provisional value and so on.
@@ -63,6 +69,7 @@ class _Number(NamedTuple):
     power: str
     unit: str
     spaced: bool  # the unit stands apart
+    currency: str
     bound: str
     flag: str
     marks: str
@@ -95,7 +102,7 @@ def _take_apart(cell: str) -> _Number | None:
         unit=part["unit"].strip(),
         spaced=part["unit"].startswith(" "),
         marks=marks,
-        **{name: part[name] for name in ("digits", "power", "bound", "flag")},
+        **{name: part[name] for name in ("digits", "power", "currency", "bound", "flag")},
     )
 
 
@@ -133,6 +140,10 @@ class Notation(NamedTuple):
     shared: str | None  # as the columns show it
     separator: str
 
+    @property
+    def mark(self) -> str:
+        return self.decimal or self.shared or "."
+
 
 def read_numbers(
     cells: np.ndarray, counts: np.ndarray, name: str, notation: Notation, remark: Callable
@@ -167,7 +178,7 @@ def read_numbers(
         hundreds += len(rows) * bool(re.fullmatch(r"\d{3}", number.digits))
     numbers = [number for *_, number in groups]
     mark, doubtful = _settle_mark(numbers, marks, hundreds, notation)
-    shifts = _settle_units(units, any(number.spaced for number in numbers), name, remark)
+    shifts = _settle_units(numbers, units, name, remark)
 
     for rows, cell, digits, number in groups:
         remedy = 'pass decimal="." or decimal=","'
@@ -206,14 +217,17 @@ def _settle_mark(
     return ".", ",." if hundreds or notation.separator == ";" else ","
 
 
-def _settle_units(units: Counter[str], spaced: bool, name: str, remark: Callable) -> dict[str, int]:
+def _settle_units(
+    numbers: list[_Number], units: Counter[str], name: str, remark: Callable
+) -> dict[str, int]:
     """Return the power of ten for each suffix that the column may have."""
     suffixes = sorted(set(units) - {""})
     if not suffixes:
         return {"": 0}
     if set(suffixes) <= set(_POWERS):
         # One letter throughout may be kelvins, metres, bytes or tonnes.
-        amount = _AMOUNT.search(words_of(name))
+        amount = _AMOUNT.search(words_of(name)) or any(number.currency for number in numbers)
+        spaced = any(number.spaced for number in numbers)
         unit_like = spaced or _MEASURED.search(words_of(name)) or suffixes == ["T"]
         may_be_unit = suffixes[0] in ("K", "M", "B", "T") and unit_like
         if len(suffixes) > 1 or amount or not (may_be_unit or suffixes == ["m"]):

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ._across import VALUE, Across, find_cycle, find_wide
+from ._axis import describe_lost_dates
 from ._cells import rows_by_code
 from ._index import IndexReader
 from ._options import Columns, ReadOptions, as_list, distinct_names, positions_of
 from ._parts import part_values
-from ._stacks import Stack, find_ids
+from ._stacks import Stack, describing, find_ids
 from ._table import Table
-from ._words import listing, named_part, names_an_id
+from ._words import listing, named_part, names_a_label, names_an_id
 
 
 @dataclass
@@ -65,6 +66,8 @@ def read_panel(
         if may_unfold and (wide := _read_wide(dated, index, used, options, notes)):
             return wide
         table = table if index is None else dated
+        if index is None or index.dtype.kind in "if":
+            notes += describe_lost_dates(table, used[0] if used else table.first_varying())
     if index is None and table.empty_rows:
         notes.append(
             f"skipped {table.empty_rows} empty row(s) inside the data; "
@@ -72,9 +75,9 @@ def read_panel(
         )
 
     free = [column for column in range(len(names)) if column not in used]
-    across = (
-        find_cycle(table.names, free, index, notes) if may_unfold and index is not None else None
-    )
+    across = None
+    if may_unfold and index is not None:
+        across = find_cycle(table.names, free, index, notes)
     if across and any(table.samples[c] and not table.is_numeric(c) for c in across.columns):
         across = None
     labels = [c for c in free if table.samples[c] and not (across and c in across.columns)]
@@ -85,34 +88,31 @@ def read_panel(
         if left_out := [names[c] for c in labels if c not in ids]:
             notes.append(f"time runs across the columns; left out {listing(left_out)}")
     elif columns is None:
-        wanted = _numeric_columns(
-            table, names, [c for c in free if c not in ids], bool(used), notes
-        )
+        rest = [column for column in free if column not in ids]
+        wanted = _numeric_columns(table, names, rest, bool(used), notes)
     else:
         wanted = positions_of(columns, names, "columns")
         wanted = [column for column in wanted if column not in used or table.is_numeric(column)]
         if not wanted:
             raise ValueError(f"{columns!r} holds the time; name the values with columns=NAME")
     frame = _values(table, wanted, index, across is None, notes)
-    return Panel(frame, _stack(table, ids, labels) if ids else None, across)
+    return Panel(frame, Stack(table, ids, labels) if ids else None, across)
 
 
 def _read_index(
     table: Table, chosen: list[int] | None, options: ReadOptions, notes: list[str]
 ) -> tuple[pd.Index | None, list[int]]:
     """Return the time of each row, and the columns that tell it."""
-    reader = IndexReader(table, chosen, options.date_format, stacked=False)
-    index = reader.read()
-    if index is None:
-        # A counter that starts again is the time only if ids explain why it does.
-        reader = IndexReader(table, chosen, options.date_format, stacked=True)
-        index = reader.read()
+    for stacked in (False, True):
+        reader = IndexReader(table, chosen, options.date_format, stacked)
+        if (index := reader.read()) is None:
+            continue
         free = [c for c, sample in enumerate(table.samples) if sample and c not in reader.used]
-        labels = [c for c in free if not table.is_numeric(c) or names_an_id(table.names[c])]
-        if index is None or not find_ids(table, labels, index):
-            return None, []
-    notes += reader.notes
-    return index, reader.used
+        # A counter that starts again is the time only if ids explain why it does.
+        if not stacked or find_ids(table, describing(table, free), index):
+            notes += reader.notes
+            return index, reader.used
+    return None, []
 
 
 def _read_wide(
@@ -141,12 +141,7 @@ def _read_wide(
     if months is not None and months.is_unique:
         return Panel(frame, None, across)
     ids = find_ids(table, labels, index, wide=True) if rows > 1 else labels[:1]
-    return Panel(frame, _stack(table, ids, labels) if ids or rows > 1 else None, across)
-
-
-def _stack(table: Table, ids: list[int], labels: list[int]) -> Stack:
-    described = [c for c in labels if not table.is_numeric(c) or names_an_id(table.names[c])]
-    return Stack(table, ids, [column for column in described if column not in ids])
+    return Panel(frame, Stack(table, ids, labels) if ids or rows > 1 else None, across)
 
 
 def _ids_by_name(
@@ -156,12 +151,13 @@ def _ids_by_name(
     wanted = {str(label) for label in as_list(options.series)}
     named = [column for column in labels if names_an_id(table.names[column])]
     if wanted:
-        columns = dict.fromkeys(named + [c for c in labels if not table.is_numeric(c)])
+        columns = dict.fromkeys(named + describing(table, labels))
         found = {c: wanted & set(table.labels(c).categories) for c in columns}
         return [column for column in columns if found[column]][: len(wanted)] or named[:1]
-    for column in named:
+    for column in labels:
         sample = table.samples[column]
-        if not table.is_numeric(column) and 1 < len(set(sample)) <= len(sample) / 2:
+        is_label = names_a_label(table.names[column]) and not table.is_numeric(column)
+        if is_label and 1 < len(set(sample)) <= len(sample) / 2:
             notes.append(
                 f"the rows of {listing(dict.fromkeys(sample), 4)} in the column "
                 f"{table.names[column]!r} were read as one series; series=ID picks one of them"

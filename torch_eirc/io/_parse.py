@@ -19,10 +19,7 @@ from ._text import Text
 _TIDY_SEPARATOR = "\x1f"  # which no decoded text holds
 _COMMENT_STARTS = list(b"#%/`~ \t")
 _SCRATCH_BYTES = 100  # for each row, while the time stamps are read and checked
-# Before 3.1, pandas' default parser may be off in the last digit.
 _IS_EXACT = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) >= (3, 1)
-_PRECISION = {} if _IS_EXACT else {"float_precision": "round_trip"}
-
 _Rows = tuple[np.ndarray, list[np.ndarray]]  # their line numbers, and their columns
 
 
@@ -50,11 +47,19 @@ def _trusted_kinds(cells: list[str], notation: Notation) -> str:
     """Return the NumPy kinds in which pandas may give this column; none means text."""
     if cells and all(re.fullmatch(r"[-+]?(0|[1-9]\d*)", cell) for cell in cells):
         return "iu"  # a later 1.234 could be thousands
-    mark = notation.decimal or notation.shared or "."
     filled = [cell for cell in cells if not is_missing(cell, notation.markers)]
-    plain = re.compile(rf"[-+]?(?!0\d)\d*[{mark}]?\d+([eE][-+]?\d+)?")
-    settled = notation.decimal or own_mark(filled) == mark
+    plain = re.compile(rf"[-+]?(?!0\d)\d*[{notation.mark}]?\d+([eE][-+]?\d+)?")
+    settled = notation.decimal or own_mark(filled) == notation.mark
     return "iuf" if filled and settled and all(map(plain.fullmatch, filled)) else ""
+
+
+def _precision(content: bytes, decimal: str) -> dict[str, str]:
+    """Before 3.1, pandas' quick parser is exact only up to 15 digits, and without exponents."""
+    if _IS_EXACT:
+        return {}
+    shapes = content.translate(bytes.maketrans(f"123456789{decimal}E".encode(), b"0" * 10 + b"e"))
+    is_long = b"0" * 16 in shapes or (b"e" in shapes and b"0e" in shapes)
+    return {"float_precision": "round_trip"} if is_long else {}
 
 
 def _is_empty(cells: np.ndarray) -> np.ndarray:
@@ -161,17 +166,17 @@ class _Pass:
         return {c for c in numeric if parts[c].dtype.kind not in self._kinds[c]}
 
     def _read(self, block: str, **dialect: Any) -> list[np.ndarray]:
-        markers = self._notation.markers
+        markers, content = self._notation.markers, block.encode()
         frame = pd.read_csv(
-            io.BytesIO(block.encode()),
+            io.BytesIO(content),
             header=None,
             dtype={column: f"S{width}" for column, width in self._widths.items()},
-            decimal=self._notation.decimal or self._notation.shared or ".",
+            decimal=self._notation.mark,
             na_values=[*markers, *map(str.upper, markers), "NaN", "None"],
             keep_default_na=False,
             skip_blank_lines=False,
             low_memory=False,
-            **_PRECISION,
+            **_precision(content, self._notation.mark),
             **dialect,
         )
         parts = [cells.to_numpy() for _, cells in frame.items()]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ._cells import combined, disorder, one_way
-from ._dates import is_clock
 from ._stacks import find_ids, tolerated_repeats
+from ._stamps import is_clock
 from ._table import Table
 from ._words import may_name_time, month_number, named_part, names_an_id
 

@@ -9,8 +9,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ._cells import sample_of
-from ._dates import is_clock, is_date
 from ._numbers import MARKERS, is_number
+from ._stamps import is_clock, is_date
 
 WHITESPACE = " "
 ONE_COLUMN = "\n"

@@ -17,6 +17,11 @@ def tolerated_repeats(rows: int) -> float:
     return max(2, 0.05 * rows)
 
 
+def describing(table: Table, columns: list[int]) -> list[int]:
+    """Return the columns that hold no measurement: text, and numbers that are called an id."""
+    return [c for c in columns if not table.is_numeric(c) or names_an_id(table.names[c])]
+
+
 def find_ids(table: Table, free: list[int], index: pd.Index, wide: bool = False) -> list[int]:
     """Return the fewest of the `free` columns that tell apart the rows of each time stamp."""
     if index.is_unique:
@@ -34,22 +39,20 @@ def find_ids(table: Table, free: list[int], index: pd.Index, wide: bool = False)
         named = names_an_id(table.names[column])
         if not (wide or named) and repeats([]) <= tolerated_repeats(rows):
             return False  # such as the name of the time zone, when the clocks go back
-        is_text = column not in numeric
-        if not (is_text or named) and table.whole_numbers(column) is None:
+        if wide and column in values and table.whole_numbers(column) is None:
             return False
         labels[column] = table.labels(column).codes
         count = labels[column].max() + 1
-        fewer_than_values = is_text or named or count <= 2 * np.bincount(stamps).max()
+        fewer_than_values = column in described or count <= 2 * np.bincount(stamps).max()
         return wide or (count <= rows / 2 and fewer_than_values)
 
-    numeric = [column for column in free if table.is_numeric(column)]
-    values = [column for column in numeric if not names_an_id(table.names[column])][-1:]
-    # Ids mostly stand before the values, and whole numbers may just as well be values.
-    order = sorted(free, key=lambda c: (c in numeric and not names_an_id(table.names[c]), c))
+    # Ids mostly stand before the values, and numbers may just as well be values.
+    described = describing(table, free)
+    values = [column for column in free if column not in described]
     ids: list[int] = []
     left = repeats([])
-    for column in order:
-        eligible = left and (wide or column not in values) and could_be_id(column)
+    for column in described + values:
+        eligible = left and (wide or column not in values[-1:]) and could_be_id(column)
         if eligible and (fewer := repeats([*ids, column])) < left:
             ids, left = [*ids, column], fewer
     if left > tolerated_repeats(rows):
@@ -71,8 +74,9 @@ class Stack:
     """
 
     def __init__(self, table: Table, columns: list[int], others: list[int]) -> None:
-        """`others` are further columns that describe the series, such as a country's code."""
-        self._table, self._columns, self._others = table, columns, others
+        """`columns` hold the id; `others` may describe a series too, as a country's code does."""
+        self._table, self._columns = table, columns
+        self._others = [column for column in describing(table, others) if column not in columns]
         labels = [table.labels(column) for column in columns]
         rows = np.arange(len(table.lines))
         labels = labels or [pd.Categorical(rows.astype(str), rows.astype(str))]

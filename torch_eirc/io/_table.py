@@ -78,6 +78,10 @@ class Table:
         stand_ins = sum(cell in STAND_INS for cell in sample)
         return numbers > 0 and 2 * (numbers + stand_ins) >= len(sample)
 
+    def first_varying(self) -> int:
+        """Return the first column that is more than a constant, such as a station's number."""
+        return next((c for c, sample in enumerate(self.samples) if len(set(sample)) > 1), 0)
+
     def numbers(self, column: int) -> np.ndarray:
         """Return a column as float64, with NaN where a value is missing."""
         cells, name = self.data[column], self.names[column] or str(column)

@@ -56,6 +56,8 @@ class Text:
                 raise ValueError(f"this is {kind}; save the data as CSV")
         self._file, self._notes = file, notes
         self._encoding = encoding or _wide_encoding(start)
+        # Lines that were converted twice end in CR CR LF, which must not count as two ends.
+        self._newline = "\n" if b"\r\r\n" in start.replace(b"\0", b"") else None
         self._counts: list[int] = []
         try:
             "".encode(self._encoding or "utf-8")
@@ -107,66 +109,47 @@ class Text:
             start += count
 
     def _blocks(self) -> Iterator[str]:
-        rest = ""
-        for piece in self._decoded():
-            for invisible in "\ufeff\u200b\u200e\u200f\x00\x1a\x1f":
-                if invisible in piece:  # far quicker than a replacement that finds nothing
-                    piece = piece.replace(invisible, "")
-            text = rest + piece
-            if "\r" in text:
-                whole = text.rstrip("\r")  # the other half of a line end may be yet to come
-                text = _plain_line_ends(whole) + text[len(whole) :]
-            end = _end_of_rows(text)
-            rest = text[end:]
-            if end:
-                yield text[:end]
-        if rest:
-            yield _plain_line_ends(rest).removesuffix("\n") + "\n"
-
-    def _decoded(self) -> Iterator[str]:
-        errors = "strict" if self._encoding else "surrogateescape"
-        decoder = codecs.getincrementaldecoder(self._encoding or "utf-8")(errors)
         self._file.seek(0)
-        size, ended = 0, False
-        while not ended:
-            chunk = self._file.read(BLOCK_BYTES)
-            size, ended = size + len(chunk), not chunk
-            check_size(size)
-            try:
-                text = decoder.decode(chunk, ended)
-            except UnicodeError as error:
-                raise ValueError(
-                    f"the text is not valid {self._encoding} ({error}); "
-                    "name the right one with encoding=NAME"
-                ) from None
-            if size == len(chunk):
-                _check_is_table(text[:4096])
-            # What is valid UTF-8 is kept, since files edited on two systems mix both.
-            if not text.isascii() and _NOT_UTF8.search(text):
-                text = _NOT_UTF8.sub(lambda match: match[0].translate(_LEGACY), text)
-                self._notes.append(
-                    "the text is not UTF-8 and was read as Windows-1252; "
-                    "if names look wrong, pass encoding=NAME"
-                )
-            yield text
+        errors = "strict" if self._encoding else "surrogateescape"
+        stream = io.TextIOWrapper(self._file, self._encoding or "utf-8", errors, self._newline)
+        try:
+            while block := stream.read(BLOCK_BYTES):
+                check_size(self._file.tell())
+                yield self._cleaned(_to_end_of_row(block, stream))
+        except UnicodeError as error:
+            raise ValueError(
+                f"the text is not valid {self._encoding} ({error}); "
+                "name the right one with encoding=NAME"
+            ) from None
+        finally:
+            stream.detach()  # or it would close the file
+
+    def _cleaned(self, block: str) -> str:
+        if not self._counts:
+            _check_is_table(block[:4096])
+        for invisible in "\ufeff\u200b\u200e\u200f\x00\x1a\x1f\r":
+            if invisible in block:  # far quicker than a replacement that finds nothing
+                block = block.replace(invisible, "")
+        # What is valid UTF-8 is kept, since files edited on two systems mix both.
+        if not block.isascii() and _NOT_UTF8.search(block):
+            block = _NOT_UTF8.sub(lambda match: match[0].translate(_LEGACY), block)
+            self._notes.append(
+                "the text is not UTF-8 and was read as Windows-1252; "
+                "if names look wrong, pass encoding=NAME"
+            )
+        return block if block.endswith("\n") else block + "\n"
 
 
-def _plain_line_ends(text: str) -> str:
-    if "\r\r" in text:
-        text = text.replace("\r\r\n", "\n")
-    return io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
-
-
-def _end_of_rows(text: str) -> int:
-    """Return where the last whole line ends, or the last that is outside a quoted cell."""
-    end = last = text.rfind("\n") + 1
-    quotes = text.count('"', 0, end) if '"' in text else 0
-    for _ in range(LINES_IN_A_CELL + 1):
-        if quotes % 2 == 0:
-            return end
-        start = text.rfind("\n", 0, end - 1) + 1
-        quotes, end = quotes - text.count('"', start, end), start
-    return last
+def _to_end_of_row(block: str, stream: io.TextIOWrapper) -> str:
+    """Read on to the end of a line, and further while a quoted cell is open."""
+    pieces, quotes, lines = [block], block.count('"') if '"' in block else 0, 0
+    while piece := stream.readline(BLOCK_BYTES):
+        check_size(stream.buffer.tell())
+        pieces.append(piece)
+        quotes, lines = quotes + piece.count('"'), lines + piece.count("\n")
+        if piece.endswith("\n") and (quotes % 2 == 0 or lines > LINES_IN_A_CELL):
+            break
+    return "".join(pieces)
 
 
 def _check_is_table(start: str) -> None:

@@ -14,6 +14,7 @@ _ID_NAME = re.compile(
     r"\b(id|ticker|symbol|series|station|site|sensor|device|store|shop|item|sku|dept|region|zone"
     r"|country|variable)\b"
 )
+_LABEL_NAME = re.compile(r"name|entity|city|location|room|market|product|currency|channel")
 _DATE_NAME = re.compile(r"\b(date|datum|fecha|datetime|timestamp|ds|yyyymm(dd)?)\b|日期|日付")
 _AXIS_NAME = re.compile(r"(t|time|zeit|temps|tiempo|step|index|period|epoch|unix|ts)( \w+)?")
 _PART_NAMES = {
@@ -51,22 +52,23 @@ MONTHS = {
     for length in (3, 4, len(name))
     if name[:length] != "jui"
 }
-# Scandinavian, Finnish, Polish, Russian, Turkish and Indonesian: short forms would clash.
+# Scandinavian, Finnish, Polish, Czech, Russian, Turkish and Indonesian: short forms would clash.
 _WHOLE_NAMES = (
-    "tammikuu styczen январь января ocak",
-    "helmikuu luty февраль февраля subat",
-    "marts maaliskuu marzec март марта mart maret",
-    "huhtikuu kwiecien апрель апреля nisan",
-    "maj toukokuu маи мая mayıs",  # noqa: RUF001
-    "kesakuu czerwiec июнь июня haziran",
-    "heinakuu lipiec июль июля temmuz",
-    "augusti elokuu sierpien август августа agustos agustus",
-    "syyskuu wrzesien сентябрь сентября eylul",
-    "lokakuu pazdziernik октябрь октября ekim",
+    "tammikuu leden styczen январь января ocak",
+    "helmikuu unor luty февраль февраля subat",
+    "marts maaliskuu brezen marzec март марта mart maret",
+    "huhtikuu duben kwiecien апрель апреля nisan",
+    "maj toukokuu kveten маи мая mayıs",  # noqa: RUF001
+    "kesakuu cerven czerwiec июнь июня haziran",
+    "heinakuu cervenec lipiec июль июля temmuz",
+    "augusti elokuu srpen sierpien август августа agustos agustus",
+    "syyskuu zari wrzesien сентябрь сентября eylul",
+    "lokakuu rijen pazdziernik октябрь октября ekim",
     "marraskuu listopad ноябрь ноября kasım",  # noqa: RUF001
-    "desember des joulukuu grudzien декабрь декабря aralık",  # noqa: RUF001
+    "desember des joulukuu prosinec grudzien декабрь декабря aralık",  # noqa: RUF001
 )
 MONTHS |= {name: month for month, names in enumerate(_WHOLE_NAMES, 1) for name in names.split()}
+_ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
 
 
 def fold(text: str) -> str:
@@ -85,12 +87,17 @@ def names_an_id(name: str) -> bool:
     return bool(_ID_NAME.search(words_of(re.sub("(?<=[a-z])(?=I[dD])", " ", name))))
 
 
+def names_a_label(name: str) -> bool:
+    """Also accept names that suggest an id only if the column holds text."""
+    return names_an_id(name) or bool(_LABEL_NAME.fullmatch(words_of(name)))
+
+
 def named_part(name: str) -> str | None:
     return _PART_OF.get(words_of(name).replace(" ", ""))
 
 
 def names_a_date(name: str) -> bool:
-    return bool(_DATE_NAME.search(words_of(name)))
+    return bool(_DATE_NAME.search(words_of(re.sub("(?<=[a-z])(?=Date)", " ", name))))
 
 
 def names_a_time(name: str) -> bool:
@@ -105,6 +112,13 @@ def may_name_time(name: str) -> bool:
 
 def month_number(cell: str) -> int | None:
     return MONTHS.get(fold(cell).rstrip("."))
+
+
+def could_be_month(name: str, month: int) -> bool:
+    """Accept forms that tell a month only in their place among twelve: "J", "tammi", "IV"."""
+    start = fold(name).rstrip(".")
+    names = (known for known, number in MONTHS.items() if number == month)
+    return start == _ROMAN[month - 1] or (bool(start) and any(n.startswith(start) for n in names))
 
 
 def listing(names: Collection[str], most: int = 12) -> str:
