@@ -27,6 +27,7 @@ def check(frame, stamps, values):
     [
         (["2001", "2002", "2003", "2004"], "2001", "YS"),
         ([f"{year} [YR{year}]" for year in range(2001, 2005)], "2001", "YS"),
+        (["2001", "2002 1)", "2003 [note 2]", "2004 (prov.)"], "2001", "YS"),
         (["Y1990", "Y1995", "Y2000", "Y2005"], "1990", "5YS"),
         (["2010/11", "2011/12", "2012/13", "2013/14"], "2010", "YS"),
         (["2020-Q3", "2020-Q4", "2021-Q1", "2021-Q2"], "2020-07", "QS"),
@@ -242,6 +243,7 @@ def test_a_word_after_the_last_rows(read, provisional):
         "{0:%FT%R}/{1:%FT%R}",
         "{0:%F %R} to {1:%R}",
         "{0:%F %R}-{1:%R}",
+        "[{0}, {1})",
         "{0:%F};{0:%R}\u2013{1:%R}",
         "{0:%F};{0:%H}\u00a0-\u00a0{1:%H}",
         "{0:%Y};{0.month};{0.day};{0:%R}",
@@ -319,7 +321,7 @@ def test_names_in_several_rows(read, header, options, names):
 )
 def test_years_within_names_or_without_marks_run_across(read, spelling):
     names = [spelling.format(year) for year in range(2010, 2016)]
-    text = lines(["Name", *names], ["a", *[0.5] * 6], ["b", *range(6)])
+    text = lines(["State", "Name", *names], ["s", "a", *[0.5] * 6], ["s", "b", *range(6)])
     check(read(text, series="b"), pd.date_range("2010", periods=6, freq="YS"), range(6))
 
 
@@ -328,12 +330,40 @@ def test_the_largest_family_of_yearly_names_is_read(read):
     check(read(text, series="a"), pd.date_range("2010", periods=3, freq="YS"), [3, 4, 5])
     assert "left out 'bornYEAR'" in read.said
     assert read(lines("m2010,m2011,m2012", "1.5,2,3", "4.5,5,6")).shape == (2, 3)
+    dated = lines(",m2010,m2011,m2012", "2020-01-22,1,2,3", "2020-01-23,4,5,6")
+    check(read(dated), DAYS[:2], range(1, 7))
+
+
+@pytest.mark.parametrize("spelling", ["W{}", "t{}", "{}"])
+def test_numbered_steps_beside_labels(read, spelling):
+    names = [spelling.format(step) for step in range(1, 14)]
+    text = lines(["Code", *names], ["a", *[0.5] * 13], ["b", *range(13)])
+    check(read(text, series="b"), range(1, 14), range(13))
+
+
+@pytest.mark.parametrize("spelling", ["{1}h", "{1}時", "{0}-{1}"])
+def test_hours_across_in_other_spellings(read, spelling):
+    names = [spelling.format(hour, hour + 1) for hour in range(24)]
+    rows = [["2021-12-31", *range(24)], ["2022-01-01", *range(24, 48)]]
+    check(read(lines(["date", *names], *rows)), HOURS, range(48))
+
+
+def test_a_flag_on_the_last_date_makes_no_footer(read):
+    check(
+        read(lines("date,v", "2020-01-22,1", "2020-01-23,2", "2020-01-24*,3")), DAYS[:3], [1, 2, 3]
+    )
+
+
+def test_a_day_at_the_start_of_an_interval_is_no_year(read):
+    with pytest.raises(ValueError, match=r"line 2.*not a known kind of date"):
+        read(lines("week,v", '"Jan 05 - Jan 11, 2020",11.25', '"Jan 12 - Jan 18, 2020",12.75'))
 
 
 @pytest.mark.parametrize(
     "names",
     [
         "J F M A M J J A S O N D",
+        " ".join(f"rain_{month}" for month in MONTHS),
         "I II III IV V VI VII VIII IX X XI XII",
         "tammi helmi maalis huhti touko kesä heinä elo syys loka marras joulu",
         "leden únor březen duben květen červen červenec srpen září říjen listopad prosinec",

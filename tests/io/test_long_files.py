@@ -113,6 +113,10 @@ def test_a_late_number_keeps_its_last_digit(read, cell):
     assert read(with_line(f"{WHEN},{cell},2"))["a"].iloc[ODD] == float(cell)
 
 
+def test_line_ends_that_were_converted_twice_beside_others(read):
+    assert list(read("v\r\r\n1\r2\r\n3\r\r\n4\n")["v"]) == [1, 2, 3, 4] and not read.said
+
+
 def test_a_footer_above_many_empty_rows(read):
     np.testing.assert_array_equal(read(with_line(LINES[ODD]) + "\n,," * 2000), VALUES)
 

@@ -15,11 +15,14 @@ from ._words import could_be_month, listing, month_number
 
 VALUE = "value"  # the name of a series that has none
 
-_YEAR = re.compile(r"(?:[XYF]|YR|FY ?)?((?:1[7-9]|2[01])\d\d)(?:\.0| ?[*年]| ?\(?[epr]\)?)?", re.I)
+_NOTE = r" ?(?:[*年¹²³]+|\(?[epr]\)?|[(\[].*[)\]])| \d\)"  # as in 2019* and 2019 [note 1]
+_YEAR = re.compile(rf"(?:[XYF]|YR|FY ?)?((?:1[7-9]|2[01])\d\d)(?:\.0|{_NOTE})?", re.IGNORECASE)
 _COMPACT = re.compile(r"((?:19|20)\d\d)\.?(0[1-9]|1[0-2])([0-3]\d)?")
 _YEAR_IN_NAME = re.compile(r"(?P<before>\D*)(?P<year>(?:19|20)\d\d)(?P<after>\D*)")
-_STEP = re.compile(r"(?:d|day|week|month|period|v)[_ ]?(\d+)", re.IGNORECASE)
-_NUMBERED = re.compile(r"(?P<unit>[a-z]*)[_ ]?(?P<number>\d\d?)月?", re.IGNORECASE)
+_STEP = re.compile(r"(?:d|day|w|wk|week|month|period|t|v)?[_ ]?(\d+)", re.IGNORECASE)
+_NUMBERED = re.compile(
+    r"(?P<unit>[a-z]*)[_ ]?(?P<number>\d\d?)(?:[月日時时h]|-\d\d?)?", re.IGNORECASE
+)
 
 
 def period_columns(names: Sequence[str]) -> dict[int, str]:
@@ -106,10 +109,10 @@ def _years_in_names(names: list[str], notes: list[str]) -> dict[int, str]:
 
 
 def find_wide(
-    names: list[str], labelled: bool, date_format: str | None, notes: list[str]
+    names: list[str], label: int | None, date_format: str | None, notes: list[str]
 ) -> Across | None:
-    """Recognise names that are dates, or months or steps such as d_1 if each row has a label."""
-    if periods := period_columns(names) or (labelled and _years_in_names(names, notes)):
+    """Recognise names that are dates, or weaker signs of time beside a `label` for each row."""
+    if periods := period_columns(names) or (label is not None and _years_in_names(names, notes)):
         texts = list(periods.values())
         try:
             return Across(list(periods), parse_dates(encode(texts), date_format, notes), wide=True)
@@ -121,7 +124,7 @@ def find_wide(
         del steps[0]  # R's names, which start above the labels
     elif any(names[column][0] in "vV" for column in steps):
         return None
-    if labelled and len(steps) >= 12 and (np.diff(list(steps.values())) == 1).all():
+    if label == 0 and len(steps) >= 12 and (np.diff(list(steps.values())) == 1).all():
         return Across(list(steps), pd.Index(list(steps.values())), wide=True)
     return None
 
@@ -161,7 +164,7 @@ def find_cycle(
                 offsets = offsets[0] + np.arange(len(months))
             return Across(list(months), pd.Index(offsets))
     if yearly:
-        if columns := numbered("|m|month", 12) or numbered("q|qtr|quarter", 4):
+        if columns := numbered("|m|x|month", 12) or numbered("q|qtr|quarter", 4):
             return Across(columns, pd.RangeIndex(0, 12, 12 // len(columns)))
         if not any(names) and free == list(range(1, 13)):
             notes.append("took the 12 columns after the year for months; time=0 keeps them apart")

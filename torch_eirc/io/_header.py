@@ -93,6 +93,10 @@ def find_names(
         prose = any(":" in cell or len(cell.split()) > min(3, typical.width) for cell in cells)
         if len(cells) == typical.width and all(cells) and not prose and not is_units(row):
             return cells, first.line
+    steps = [str(step) for step in range(1, max(typical.width, 13))]
+    if len(data) > 1 and kind_of(first.cells[0]) == "text" and first.cells[1:] == steps:
+        notes.append(f"took line {first.line} for names; if that is wrong, pass header=False")
+        return first.cells, data[1].line
     if plain:
         notes.append(
             f"skipped line {plain[-1].line}, which does not name each of the {typical.width} "

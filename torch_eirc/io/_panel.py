@@ -119,8 +119,8 @@ def _read_wide(
     table: Table, index: pd.Index | None, used: list[int], options: ReadOptions, notes: list[str]
 ) -> Panel | None:
     """Read a table with a series in each row, or with a row for each month of the years above."""
-    rows, months = len(table.lines), None
-    for column in range(min(len(table.names), 4)):
+    rows, months, leading = len(table.lines), None, range(len(table.names))[:8]
+    for column in leading[:4]:
         if not table.is_numeric(column) or named_part(table.names[column]) == "month":
             values = part_values(table, column, "month") if 12 <= rows <= 10**4 else np.zeros(1)
             if np.isin(values, range(1, 13)).all() and len(set(values)) == 12:
@@ -130,8 +130,9 @@ def _read_wide(
     )
     if runs_down and months is None:
         return None
-    labelled = not table.is_numeric(0) and len(table.labels(0).categories) == rows
-    across = find_wide(table.names, labelled, options.date_format, notes)
+    texts = (c for c in leading if c not in used and not table.is_numeric(c))
+    label = next((c for c in texts if len(table.labels(c).categories) == rows), None)
+    across = find_wide(table.names, label, options.date_format, notes)
     if across is None or (months is not None and not across.times.is_year_start.all()):
         return None
     labels = [c for c, sample in enumerate(table.samples) if sample and c not in across.columns]

@@ -103,13 +103,19 @@ def _match(cell: str, dated: bool) -> re.Match[str] | None:
         matches = filter(None, (pattern.fullmatch(text) for pattern in patterns))
         return next((m for m in matches if m.groupdict().get("name", "may") in MONTHS), None)
 
-    text = re.sub(r" \([a-z/]+\)", "", _FILLER.sub(" ", fold(cell))).strip(" ,")
+    text = re.sub(r" \([a-z/]+\)", "", _FILLER.sub(" ", fold(cell))).strip(" ,*")
+    text = re.sub(r"^[(\[](.+), (.+)[)\]]$", r"\1 to \2", text)  # an interval of pandas
     patterns = _DATES if dated else _CLOCKS
     if whole := stamp(text, patterns):
         return whole
     for until in _UNTIL.finditer(text):
-        start, end = stamp(text[: until.start()], patterns), text[until.end() :]
-        if start and (stamp(end, patterns) or (start["hour"] and stamp(end, _CLOCKS))):
+        start, rest = stamp(text[: until.start()], patterns), text[until.end() :]
+        if start is None:
+            continue
+        end = stamp(rest, patterns)
+        # "Jan 05 - Jan 11, 2020" does not start in 2005.
+        alike = end and bool(start.groupdict().get("day")) == bool(end.groupdict().get("day"))
+        if alike or (start["hour"] and stamp(rest, _CLOCKS)):
             return start
     return None
 

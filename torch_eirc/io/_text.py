@@ -115,7 +115,7 @@ class Text:
         try:
             while block := stream.read(BLOCK_BYTES):
                 check_size(self._file.tell())
-                yield self._cleaned(_to_end_of_row(block, stream))
+                yield self._cleaned(_to_end_of_row(block, stream, self._file))
         except UnicodeError as error:
             raise ValueError(
                 f"the text is not valid {self._encoding} ({error}); "
@@ -127,9 +127,11 @@ class Text:
     def _cleaned(self, block: str) -> str:
         if not self._counts:
             _check_is_table(block[:4096])
-        for invisible in "\ufeff\u200b\u200e\u200f\x00\x1a\x1f\r":
+        for invisible in "\ufeff\u200b\u200e\u200f\x00\x1a\x1f":
             if invisible in block:  # far quicker than a replacement that finds nothing
                 block = block.replace(invisible, "")
+        if "\r" in block:  # left only in a file that was converted twice
+            block = re.sub("\r\r?\n|\r", "\n", block)
         # What is valid UTF-8 is kept, since files edited on two systems mix both.
         if not block.isascii() and _NOT_UTF8.search(block):
             block = _NOT_UTF8.sub(lambda match: match[0].translate(_LEGACY), block)
@@ -140,11 +142,11 @@ class Text:
         return block if block.endswith("\n") else block + "\n"
 
 
-def _to_end_of_row(block: str, stream: io.TextIOWrapper) -> str:
+def _to_end_of_row(block: str, stream: IO[str], file: IO[bytes]) -> str:
     """Read on to the end of a line, and further while a quoted cell is open."""
     pieces, quotes, lines = [block], block.count('"') if '"' in block else 0, 0
     while piece := stream.readline(BLOCK_BYTES):
-        check_size(stream.buffer.tell())
+        check_size(file.tell())
         pieces.append(piece)
         quotes, lines = quotes + piece.count('"'), lines + piece.count("\n")
         if piece.endswith("\n") and (quotes % 2 == 0 or lines > LINES_IN_A_CELL):

@@ -115,7 +115,9 @@ def month_number(cell: str) -> int | None:
 
 
 def could_be_month(name: str, month: int) -> bool:
-    """Accept forms that tell a month only in their place among twelve: "J", "tammi", "IV"."""
+    """Accept forms that tell a month only in their place among twelve: "J", "IV", "rain_Jan"."""
+    if month in map(month_number, words_of(name).split()):
+        return True
     start = fold(name).rstrip(".")
     names = (known for known, number in MONTHS.items() if number == month)
     return start == _ROMAN[month - 1] or (bool(start) and any(n.startswith(start) for n in names))
