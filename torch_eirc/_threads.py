@@ -1,21 +1,25 @@
-"""CPU threads that follow `torch.set_num_threads`.
+"""CPU threads that follow `torch.set_num_threads`, as far as the process has cores to run them.
 
 Numba's own thread pools are either unsafe after a fork or unsafe from several callers at once,
 so the kernels release the GIL and run on plain Python threads.
 """
 
 import functools
+import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 
 Job = TypeVar("Job")
+
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 _local = threading.local()
 _blas_lock = threading.Lock()
@@ -30,6 +34,7 @@ def _pool() -> ThreadPoolExecutor:
 def _forget_threads() -> None:
     global _blas_lock
     _pool.cache_clear()
+    _quota.cache_clear()
     _blas_lock = threading.Lock()
 
 
@@ -37,43 +42,85 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_threads)
 
 
+def _words(*paths: Path) -> list[str]:
+    try:
+        return [word for path in paths for word in path.read_text().split()]
+    except OSError:
+        return []
+
+
+@functools.cache
+def _quota() -> float:
+    """The cores' worth of time that this process's control groups allow, as in a container."""
+    quota = math.inf
+    own = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _words(_OWN_CGROUPS)]
+    for group in {above for path in own or [Path()] for above in (path, *path.parents)}:
+        new, old = _CGROUPS / group, _CGROUPS / "cpu" / group
+        limit = _words(new / "cpu.max") or _words(
+            old / "cpu.cfs_quota_us", old / "cpu.cfs_period_us"
+        )
+        if len(limit) == 2 and all(map(str.isdecimal, limit)):  # not "max" or -1
+            quota = min(quota, int(limit[0]) / int(limit[1]))
+    return quota
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.ceil(min(cores or 1, _quota())))
+
+
 def thread_count() -> int:
     """Threads free for the caller: 1 inside `for_each`, whose jobs already fill the cores."""
-    return 1 if getattr(_local, "busy", False) else torch.get_num_threads()
+    if getattr(_local, "abandoned", None) is not None:
+        return 1
+    return min(torch.get_num_threads(), usable_cores())
+
+
+def stop_if_abandoned() -> None:
+    """Inside a long job of `for_each`: give up if another job failed, or on Ctrl-C."""
+    if (abandoned := getattr(_local, "abandoned", None)) is not None and abandoned.is_set():
+        raise CancelledError
 
 
 def for_each(work: Callable[[Job], object], jobs: Iterable[Job], parallel: bool = True) -> None:
     """Run `work` on every job. The caller takes the first and never waits for an idle thread."""
     queue = deque(jobs)
-    extra = min(thread_count(), len(queue)) - 1 if parallel else 0
+    extra = min(thread_count(), len(queue)) - 1 if parallel and len(queue) > 1 else 0
     if extra < 1:
         for job in queue:
             work(job)
         return
+    abandoned = threading.Event()
 
     def drain(*claimed: Job) -> None:
-        _local.busy = True
+        _local.abandoned = abandoned
         try:
             for job in claimed:
                 work(job)
-            while True:
+            while not abandoned.is_set():
                 try:
                     job = queue.popleft()
                 except IndexError:
                     return
                 work(job)
+        except BaseException as error:
+            if not (isinstance(error, CancelledError) and abandoned.is_set()):
+                abandoned.set()
+                raise
         finally:
-            queue.clear()  # after a failure, the others stop too
-            _local.busy = False
+            _local.abandoned = None
 
-    first = queue.popleft()
-    helpers = [_pool().submit(drain) for _ in range(extra)]
+    first, helpers = queue.popleft(), []
     try:
+        helpers += [_pool().submit(drain) for _ in range(extra)]
         drain(first)
-    finally:
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+    except BaseException:
+        abandoned.set()
+        wait([helper for helper in helpers if not helper.cancel()])
+        raise
 
 
 @functools.cache

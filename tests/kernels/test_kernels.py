@@ -13,7 +13,7 @@ import torch
 from equations import Equations, close, rand, varied_layer
 
 import torch_eirc
-from torch_eirc import EIReservoirLayer
+from torch_eirc import EIReservoirLayer, _threads
 from torch_eirc.kernels.cpu import _reservoir, _seams, _team
 
 
@@ -75,6 +75,7 @@ def test_nan_in_a_long_sequence_spoils_all_that_follows():
 def test_results_do_not_depend_on_the_thread_count(threads, monkeypatch):
     monkeypatch.setattr(_team, "_ENTRIES_PER_SHARE", 100)
     monkeypatch.setattr(_reservoir, "_WORTH_A_THREAD", 0)
+    monkeypatch.setattr(_threads, "usable_cores", lambda: 3)
     samples, results = [rand(300, 2), rand(3000, 2), rand(5, 60, 2), rand(41, 20, 2)], []
     for count in (1, 2, 3):
         threads(count)
@@ -96,6 +97,7 @@ def test_kernels_obey_set_num_threads(count, threads, monkeypatch):
         call(*arguments)
 
     monkeypatch.setattr(_reservoir.Reservoir, "call", spy)
+    monkeypatch.setattr(_threads, "usable_cores", lambda: 2)
     threads(count)
     EIReservoirLayer(1, seed=0)(torch.rand(128, 20, 1))
     assert len(used) == count

@@ -11,7 +11,7 @@ from ...functional._network import Network
 from ._loops import adapt_groups, backward_group, forecast_group
 from ._matrix import Array
 from ._memory import empty_result
-from ._reservoir import Reservoir, member_arrays, shared_reservoir
+from ._reservoir import Reservoir, member_arrays, shared_reservoir, shared_transpose
 from ._seams import SHORTEST, run_in_pieces
 
 
@@ -40,7 +40,8 @@ def _for_members(
     network: Network, work: Callable[[Reservoir, int], None], transposed: bool = False
 ) -> None:
     def on_member(member: int) -> None:
-        work(shared_reservoir(member_arrays(network, member), transposed), member)
+        laid_out = shared_transpose if transposed else shared_reservoir
+        work(laid_out(member_arrays(network, member)), member)
 
     for_each(on_member, range(network.steepness.numel()))
 

@@ -1,14 +1,21 @@
 """How this package compiles with Numba."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
+
+# Numba notices a change only in the cached function's own file, and not in the parts it inlines.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_EDITION = hashlib.sha256(_SOURCES).hexdigest()[:12]
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and cache on disk where any folder allows it."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    function.__qualname__ += f"_{_EDITION}"  # the cache's files are named after this
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the install nor the user's cache folder is writable
@@ -24,6 +31,11 @@ def part(function: Callable[..., Any], **options: Any) -> Any:
     """A piece of a `loop`. It cannot be called from Python, which shortens compilation."""
     options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return numba.njit(function, error_model="numpy", **options)
+
+
+def inlined_part(function: Callable[..., Any]) -> Any:
+    """A `part` that always becomes a piece of its caller, so that vectors stay in registers."""
+    return part(function, forceinline=True)
 
 
 def reordering_part(function: Callable[..., Any]) -> Any:

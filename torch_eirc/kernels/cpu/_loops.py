@@ -1,26 +1,16 @@
-"""The fused time loops for one reservoir.
+"""The fused time loops for one reservoir, in the layout of `_lanes`.
 
-A group is one sequence, or one or two lines of them side by side: neuron i of lane b is at
-[i * lanes + b]. `v` holds potentials; `x` holds rates and then the input channels. Sequences are
-runs of rows in the 2-D `inputs` and `rates`, from `first[b]` for `length[b]` steps.
+`v` holds potentials; `x` holds rates and then the input channels. A call does one leg of the steps,
+and the next leg carries on from `x` and `v`.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ._jit import loop, part, reordering_part
+from ._lanes import Neurons, fire, get, pull_back, put, read_rows, write_rows
 from ._matrix import Array, Matrix, grow_inhibition
 from ._team import multiply_together
-from ._vector import fma, line_width, load_item, load_line, sigmoid_of_negative, store, transpose
-
-
-class Neurons(NamedTuple):
-    size: int
-    padded: int  # `size` rounded up to whole lines; the input channels start here
-    steepness: float
-    threshold: Array
-    leak: Array
+from ._vector import fma, line_width, load_item, load_line, store
 
 
 class Group(NamedTuple):
@@ -40,103 +30,44 @@ class Sequences(NamedTuple):
     first: Array
     length: Array
     steps: int  # the greatest length
+    start: int  # this leg's steps, counted in the order in which they are done
+    stop: int
 
 
 @part
-def _fire(neurons: Neurons, x: Array, v: Array, lanes: int) -> None:
-    width, steepness, threshold = line_width(x), neurons.steepness, neurons.threshold
-    if lanes == 1:
-        for k in range(0, neurons.padded, width):
-            deficit = load_line(threshold, k) - load_line(v, k)
-            store(x, k, sigmoid_of_negative(steepness * deficit))
-    else:
-        for i in range(neurons.size):
-            for k in range(i * lanes, (i + 1) * lanes, width):
-                deficit = load_item(threshold, i) - load_line(v, k)
-                store(x, k, sigmoid_of_negative(steepness * deficit))
-
-
-@part
-def _put(values: Array, x: Array, start: int, lanes: int, lane: int) -> None:
-    for i in range(len(values)):
-        x[np.uint64((start + i) * lanes + lane)] = values[i]
-
-
-@part
-def _get(values: Array, x: Array, start: int, lanes: int, lane: int) -> None:
-    for i in range(len(values)):
-        values[i] = x[np.uint64((start + i) * lanes + lane)]
-
-
-@part
-def _begin(work: Group, state: Array) -> None:
+def _begin(work: Group, sequences: Sequences) -> None:
     _, neurons, x, v, lanes, _ = work
+    state = sequences.state
+    if sequences.start:
+        return
     for b in range(len(state)):
-        _put(state[b], v[b // lanes], 0, lanes, b % lanes)
+        put(state[b], v[b // lanes], 0, lanes, b % lanes)
     for group in range(len(x)):
-        _fire(neurons, x[group], v[group], lanes)
+        fire(neurons, x[group], v[group], lanes)
 
 
 @part
 def _advance(work: Group, sequences: Sequences, step: int) -> None:
     """One step of every sequence. Those that end with it leave their potentials in `state`."""
     matrix, neurons, x, v, lanes, team = work
-    inputs, state, first, length, _ = sequences
+    inputs, state, first, length = sequences[:4]
     for b in range(len(state)):
         if step < length[b]:
-            _put(inputs[first[b] + step], x[b // lanes], neurons.padded, lanes, b % lanes)
+            put(inputs[first[b] + step], x[b // lanes], neurons.padded, lanes, b % lanes)
     multiply_together(matrix, x, v, lanes, team)
     for group in range(len(x)):
-        _fire(neurons, x[group], v[group], lanes)
+        fire(neurons, x[group], v[group], lanes)
     for b in range(len(state)):
         if step == length[b] - 1:
-            _get(state[b], v[b // lanes], 0, lanes, b % lanes)
-
-
-@part
-def _write_rates(
-    x: Array, lanes: int, rates: Array, first: Array, length: Array, step: int, square: Array
-) -> None:
-    count, width = rates.shape[1], line_width(x)
-    whole = count - count % width
-    for i in range(0, whole, width):
-        if lanes == 1:
-            store(rates, (first[0] + step) * count + i, load_line(x, i))
-            continue
-        for lane in range(0, lanes, width):
-            transpose(x, i * lanes + lane, lanes, square, lane * width, width)
-        for b in range(len(first)):
-            if step < length[b]:
-                store(rates, (first[b] + step) * count + i, load_line(square, b * width))
-    for b in range(len(first)):
-        if step < length[b]:
-            _get(rates[first[b] + step, whole:], x, whole, lanes, b)
-
-
-@part
-def _read_rates(
-    x: Array, lanes: int, rates: Array, first: Array, length: Array, step: int, square: Array
-) -> None:
-    """The inverse of `_write_rates`. Lanes that have not begun, going backward, get zeros."""
-    count, width = rates.shape[1], line_width(x)
-    whole = 0 if lanes == 1 else count - count % width
-    for i in range(0, whole, width):
-        for b in range(len(first)):
-            if step < length[b]:
-                store(square, b * width, load_line(rates, (first[b] + step) * count + i))
-        for lane in range(0, lanes, width):
-            transpose(square, lane * width, width, x, i * lanes + lane, lanes)
-    for b in range(len(first)):
-        if step < length[b]:
-            _put(rates[first[b] + step, whole:], x, whole, lanes, b)
+            get(state[b], v[b // lanes], 0, lanes, b % lanes)
 
 
 @loop
 def run_group(work: Group, sequences: Sequences, rates: Array, square: Array) -> None:
-    _begin(work, sequences.state)
-    for step in range(sequences.steps):
+    _begin(work, sequences)
+    for step in range(sequences.start, sequences.stop):
         _advance(work, sequences, step)
-        _write_rates(work.x[0], work.lanes, rates, sequences.first, sequences.length, step, square)
+        write_rows(work.x[0], work.lanes, rates, sequences.first, sequences.length, step, square)
 
 
 @loop
@@ -144,11 +75,11 @@ def adapt_groups(
     work: Group, sequences: Sequences, target_rate: Array, adaptation_rate: float, scratch: Array
 ) -> None:
     matrix, neurons, x, _, lanes, _ = work
-    _, state, _, length, steps = sequences
+    _, state, _, length, _, start, stop = sequences
     growth, total, live = scratch[0], scratch[1], scratch[2]
     width = line_width(x)
-    _begin(work, state)
-    for step in range(steps):
+    _begin(work, sequences)
+    for step in range(start, stop):
         _advance(work, sequences, step)
         if lanes == 1:
             for i in range(neurons.size):
@@ -192,11 +123,11 @@ def forecast_group(
 ) -> None:
     """Each output is written into the next row of `inputs`, which must be a scratch copy."""
     _, neurons, x, _, lanes, _ = work
-    inputs, state, first, _, steps = sequences
-    _begin(work, state)
+    inputs, state, first, _, steps, start, stop = sequences
+    _begin(work, sequences)
     for b in range(len(state)):
-        _put(inputs[first[b]], x[0], neurons.padded, lanes, b)
-    for step in range(steps):
+        put(inputs[first[b]], x[0], neurons.padded, lanes, b)
+    for step in range(start, stop):
         if step:
             _advance(work, sequences, step)
         for b in range(len(state)):
@@ -207,35 +138,19 @@ def forecast_group(
                     inputs[row + 1, feedback[k]] = outputs[row, k]
 
 
-@part
-def _pull_back(
-    neurons: Neurons, grad: Array, back: Array, rate: Array, extra: Array, lanes: int
-) -> None:
-    """grad = leak * grad + dr/dV * (back + extra)."""
-    width, steepness, leak = line_width(grad), neurons.steepness, neurons.leak
-    for k in range(0, neurons.padded * lanes, width):
-        now = load_line(rate, k)
-        if lanes == 1:
-            kept = load_line(leak, k) * load_line(grad, k)
-        else:
-            kept = load_item(leak, np.uint32(k) // np.uint32(lanes)) * load_line(grad, k)
-        wanted = load_line(back, k) + load_line(extra, k)
-        store(grad, k, fma(steepness * now * (1 - now), wanted, kept))
-
-
 @loop
 def backward_group(
     work: Group, sequences: Sequences, grads: tuple[Array, ...], scratch: Array, squares: Array
 ) -> None:
     """`matrix` is the transpose. `state_grad` goes in for the last state, out for the first."""
     matrix, neurons, grad, back, lanes, team = work
-    rates, state, first, length, steps = sequences
+    rates, state, first, length, steps, start, stop = sequences
     rates_grad, state_grad, inputs_grad = grads
     rate, extra, potential = scratch[0], scratch[1], scratch[2]
-    for step in range(steps - 1, -1, -1):
-        _read_rates(rate, lanes, rates, first, length, step, squares[0])
-        _read_rates(extra, lanes, rates_grad, first, length, step, squares[1])
-        _pull_back(neurons, grad[0], back[0], rate, extra, lanes)
+    for step in range(steps - 1 - start, steps - 1 - stop, -1):
+        read_rows(rate, lanes, rates, first, length, step, squares[0])
+        read_rows(extra, lanes, rates_grad, first, length, step, squares[1])
+        pull_back(neurons, grad[0], back[0], rate, extra, lanes)
         for b in range(len(state)):
             if step == length[b] - 1:
                 for i in range(neurons.size):
@@ -243,10 +158,12 @@ def backward_group(
         multiply_together(matrix, grad, back, lanes, team)
         for b in range(len(state)):
             if step < length[b]:
-                _get(inputs_grad[first[b] + step], back[0], neurons.padded, lanes, b)
+                get(inputs_grad[first[b] + step], back[0], neurons.padded, lanes, b)
+    if stop < steps:
+        return
     for b in range(len(state)):
-        _put(state[b], potential, 0, lanes, b)
-    _fire(neurons, rate, potential, lanes)
-    _pull_back(neurons, grad[0], back[0], rate, scratch[3], lanes)
+        put(state[b], potential, 0, lanes, b)
+    fire(neurons, rate, potential, lanes)
+    pull_back(neurons, grad[0], back[0], rate, scratch[3], lanes)
     for b in range(len(state)):
-        _get(state_grad[b], grad[0], 0, lanes, b)
+        get(state_grad[b], grad[0], 0, lanes, b)

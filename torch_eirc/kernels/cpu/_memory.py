@@ -16,12 +16,14 @@ _RECYCLED_BYTES = range(2**22, 2**27 + 1)
 _spare: deque[np.ndarray] = deque(maxlen=1)
 
 
+def aligned(room: np.ndarray, count: int) -> np.ndarray:
+    """`count` items of `room` that start on a cache line, so that no vector straddles two."""
+    skip = -room.__array_interface__["data"][0] % LINE_BYTES // room.itemsize
+    return room[skip : skip + count]
+
+
 def aligned_zeros(count: int, dtype: Any) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = count * np.dtype(dtype).itemsize
-    raw = np.zeros(size + LINE_BYTES, np.uint8)
-    skip = -raw.ctypes.data % LINE_BYTES
-    return raw[skip : skip + size].view(dtype)
+    return aligned(np.zeros(count + LINE_BYTES, dtype), count)
 
 
 def empty_result(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -1,21 +1,25 @@
 """One reservoir ready for the fused loops: its layout, its work arrays and its threads."""
 
 from collections import deque
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..._threads import for_each, thread_count
+from ..._threads import for_each, stop_if_abandoned, thread_count
 from ...functional._network import Network
-from ._loops import Group, Neurons, Sequences, run_group
+from ._lanes import Neurons
+from ._loops import Group, Sequences, run_group
 from ._matrix import Array, pack, rounded_up
 from ._memory import aligned_zeros
 from ._team import with_team
 from ._vector import LINE_BYTES
 
 _WORTH_A_THREAD = 500_000  # link visits; waking a thread takes about as long
+_VISITS_IN_A_LEG = 100_000_000  # a tenth of a second or so
 _REMEMBERED_LINKS = 300_000
-_recent: "deque[tuple[tuple[Any, ...], Reservoir]]" = deque(maxlen=8)
+_recent: "deque[tuple[tuple[Any, ...], Reservoir]]" = deque(maxlen=32)
 
 
 def member_arrays(network: Network, member: int) -> Any:
@@ -23,26 +27,48 @@ def member_arrays(network: Network, member: int) -> Any:
     return Network._make(tensor.numpy()[member] for tensor in network)
 
 
-def shared_reservoir(arrays: Any, transposed: bool) -> "Reservoir":
+def shared_reservoir(arrays: Any) -> "Reservoir":
     """A `Reservoir` to read only. Laying one out costs dozens of steps, so recent ones are reused.
 
     They are recognised by their whole content, so no way of changing a weight leaves one stale.
     """
-    if len(arrays.link_weight) + arrays.input_weight.size > _REMEMBERED_LINKS:
-        return Reservoir(arrays, transposed)
-    key = transposed, *(array.tobytes() for array in arrays)
+    if _is_large(arrays):
+        return Reservoir(arrays)
+    key = tuple([array.tobytes() for array in arrays])
     for known, reservoir in tuple(_recent):
         if known == key:
             return reservoir
-    reservoir = Reservoir(arrays, transposed)
+    reservoir = Reservoir(arrays)
     _recent.appendleft((key, reservoir))
     return reservoir
+
+
+def shared_transpose(arrays: Any, forth: "Reservoir | None" = None) -> "Reservoir":
+    """Likewise for the backward pass. It is kept with `forth`, the arrays' `shared_reservoir`."""
+    if forth is None and _is_large(arrays):
+        return Reservoir(arrays, transposed=True)
+    forth = forth or shared_reservoir(arrays)
+    forth.transpose = forth.transpose or Reservoir(arrays, transposed=True)
+    return forth.transpose
+
+
+def _is_large(arrays: Any) -> bool:
+    return len(arrays.link_weight) + arrays.input_weight.size > _REMEMBERED_LINKS
+
+
+def legs(steps: int, visits: int) -> Iterator[tuple[int, int]]:
+    """Cut `steps` of so many `visits` each into spans. Python hears Ctrl-C only between them."""
+    most = max(1, _VISITS_IN_A_LEG // visits)
+    for start in range(0, max(steps, 1), most):
+        stop_if_abandoned()
+        yield start, min(start + most, steps)
 
 
 class Reservoir:
     """The reservoir in `member_arrays`, or its transpose for the backward pass."""
 
     def __init__(self, arrays: Any, transposed: bool = False) -> None:
+        self.transpose: Reservoir | None = None
         count, channels = arrays.input_weight.shape
         self.dtype = arrays.link_weight.dtype
         self.width = LINE_BYTES // self.dtype.itemsize
@@ -87,14 +113,16 @@ class Reservoir:
     ) -> None:
         """Run one of the loops on these sequences together."""
         lanes, steps = self.lanes(len(state)), int(length.max())
-        sequences = Sequences(source, state, first, length, steps)
         groups = -(-len(state) // lanes)
         x, v = self.zeros(2 * groups, self.size * lanes).reshape(2, groups, -1)
+        visits = (len(self.matrix.weights) + self.size) * groups * (1 if lanes == 1 else 2)
 
-        def lead(team: Array) -> None:
+        def lead(sequences: Sequences, team: Array) -> None:
             loop(Group(self.matrix, self.neurons, x, v, lanes, team), sequences, *rest)
 
-        with_team(lead, self.matrix, x, v, lanes, steps)
+        for leg in legs(steps, visits):
+            sequences = Sequences(source, state, first, length, steps, *leg)
+            with_team(partial(lead, sequences), self.matrix, x, v, lanes, steps)
 
     def for_groups(self, work: Any, length: Array) -> None:
         """Call `work(slice)` on each group of sequences, in parallel where that pays."""

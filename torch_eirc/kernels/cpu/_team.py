@@ -1,8 +1,8 @@
 """Sharing each step's product between threads, for work that cannot be split by sequence.
 
 A step takes microseconds, too short for a lock, so assistants spin on a counter. The leader never
-waits for one to arrive: it takes every share that is still unclaimed. A busy machine therefore
-costs speed, and cannot cause a deadlock.
+waits for one to arrive: it takes every share that is still unclaimed. Nobody spins for long: an
+assistant leaves when no step comes, and a leader that was kept waiting goes on alone.
 """
 
 from collections.abc import Callable
@@ -17,8 +17,10 @@ from ._jit import loop, part
 from ._matrix import Array, Matrix, multiply
 
 # Cells of the shared array, two cache lines apart: the step, shares done, then each share's claim.
+# Beside the step stand the spins that a thread may wait, and whether the leader has lost patience.
 _GAP = 16
-_STEP, _DONE, _CLAIMS = 0, _GAP, 2 * _GAP
+_STEP, _PATIENCE, _ALONE, _DONE, _CLAIMS = 0, 1, 2, _GAP, 2 * _GAP
+_SPINS_PER_ENTRY = 40  # a spin takes about as long as an entry, so only a stalled thread is so late
 _ENTRIES_PER_SHARE = 40_000  # below this, handing a share over costs more than it saves
 
 
@@ -68,17 +70,21 @@ def multiply_together(matrix: Matrix, x: Array, v: Array, lanes: int, team: Arra
     step = _add(team, _STEP, 1) + 1
     for share in range(shares):
         _take(matrix, x, v, lanes, team, share, step)
+    spins = 0
     while _read(team, _DONE) < step * shares:
-        pass
+        spins += 1
+    if spins > team[_PATIENCE]:
+        _raise_to(team, _ALONE, 1)
 
 
 @loop
 def _assist(matrix: Matrix, x: Array, v: Array, lanes: int, team: Array, share: int) -> None:
-    seen = 0
-    while seen >= 0:
-        step = _read(team, _STEP)
+    seen = spins = 0
+    while seen >= 0 and spins <= team[_PATIENCE] and not _read(team, _ALONE):
+        step, spins = _read(team, _STEP), spins + 1
         if step > seen:
             _take(matrix, x, v, lanes, team, share, step)
+            spins = 0
         seen = step
 
 
@@ -89,6 +95,7 @@ def with_team(
     entries = len(matrix.weights) * len(x) * (1 if lanes == 1 else 2)
     shares = max(1, min(thread_count(), entries // _ENTRIES_PER_SHARE)) if steps >= 8 else 1
     team = np.zeros(_CLAIMS + shares * _GAP, np.int64)
+    team[_PATIENCE] = _SPINS_PER_ENTRY * (entries // shares + x.size)
     if shares > 1:
         # Compile now: an assistant must not be spinning while the leader compiles.
         _assist(matrix, x, v, lanes, np.full_like(team, -1), 0)

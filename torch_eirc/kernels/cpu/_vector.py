@@ -78,6 +78,25 @@ def line_width(typing: Any, array: Any) -> Any:
 
 
 @intrinsic
+def zero_line(typing: Any, array: Any) -> Any:
+    line = _line(array)
+    return line(array), lambda context, *_: context.get_value_type(line)(None)
+
+
+@intrinsic
+def lane_sum(typing: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, half = values[0], vector.width // 2
+        while half:
+            low, high = list(range(half)), list(range(half, 2 * half))
+            total = builder.fadd(*(_shuffle(builder, total, total, at) for at in (low, high)))
+            half //= 2
+        return builder.extract_element(total, _INT32(0))
+
+    return vector.dtype(vector), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         _write(builder, _address(context, builder, array, *values[:2]), values[2])
@@ -193,11 +212,21 @@ def _emit_maximum(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", b, a), b, a)
 
 
+def _call(builder: Any, function: str, *operands: Any) -> Any:
+    """One of LLVM's own functions, on vectors of one type."""
+    vector = operands[0].type
+    bits = 64 if isinstance(vector.element, ir.DoubleType) else 32
+    kind = ir.FunctionType(vector, [vector] * len(operands))
+    name = f"llvm.{function}.v{vector.count}f{bits}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+
 def _emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    bits = 64 if isinstance(a.type.element, ir.DoubleType) else 32
-    kind = ir.FunctionType(a.type, [a.type] * 3)
-    name = f"llvm.fmuladd.v{a.type.count}f{bits}"
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [a, b, c])
+    return _call(builder, "fmuladd", a, b, c)
+
+
+def _emit_inverse_root(builder: Any, a: Any) -> Any:
+    return builder.fdiv(a.type([1.0] * a.type.count), _call(builder, "sqrt", a))
 
 
 def _emit_logistic(builder: Any, z: Any) -> Any:
@@ -235,3 +264,4 @@ minimum = _binary(_emit_minimum)
 maximum = _binary(_emit_maximum)
 fma = intrinsic(lambda typing, a, b, c: _elementwise(_emit_fma, a, b, c))  # a * b + c
 sigmoid_of_negative = intrinsic(lambda typing, z: _elementwise(_emit_logistic, z))
+inverse_root = intrinsic(lambda typing, a: _elementwise(_emit_inverse_root, a))
