@@ -10,6 +10,7 @@ from .nn._ensemble import EIReservoirEnsemble
 from .nn._feedback import DivergenceWarning
 from .nn._layer import EIReservoirLayer
 from .nn._readout import RidgeReadout
+from .nn._rnn import EIReservoirRNN
 from .nn._scaling import AutoFitReport
 
 if _typing.TYPE_CHECKING:
@@ -36,6 +37,7 @@ __all__ = [
     "DivergenceWarning",
     "EIReservoirEnsemble",
     "EIReservoirLayer",
+    "EIReservoirRNN",
     "LorenzDataModule",
     "MackeyGlassDataModule",
     "MemoryCapacity",

@@ -36,3 +36,8 @@ def without_subclasses() -> Any:
 def edit_count(tensor: Tensor) -> int:
     """A number that changes whenever `tensor` is written in place."""
     return 0 if tensor.is_inference() else tensor._version
+
+
+def has_call_hooks(module: torch.nn.Module) -> bool:
+    forward = module._forward_pre_hooks or module._forward_hooks
+    return bool(forward or module._backward_pre_hooks or module._backward_hooks)

@@ -48,3 +48,9 @@ def test_distributed(run, tmp_path):
     one = run("distributed.py", "--neurons=60", "--processes=1")
     assert two["validation RMSE"] == pytest.approx(one["validation RMSE"], abs=2e-6)
     assert two["validation RMSE"] < 0.1
+
+
+def test_rnn_from_a_yaml_config(run):
+    small = ["--data.steps=30", "--trainer.max_epochs=4", "--trainer.enable_progress_bar=false"]
+    errors = run("rnn_trainer.py", f"--config={EXAMPLES / 'rnn_trainer.yaml'}", *small)
+    assert errors["test error"] < 0.01  # guessing the mean gives 0.17

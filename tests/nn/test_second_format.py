@@ -51,3 +51,14 @@ def test_a_model_of_the_first_format_notices_a_later_design(name):
     model.layer.design(3.0)
     with pytest.warns(UserWarning, match="changed since"):
         model.predict(SERIES)
+
+
+def test_the_recurrent_module_from_its_state_its_pickle_and_its_seed():
+    saved = torch.load(SECOND / "rnn.pt", weights_only=False)
+    options = {"batch_first": True, "neurons": 16, "dtype": torch.float64}
+    loaded, seeded = (eirc.EIReservoirRNN(1, 4, 2, seed=seed, **options) for seed in (0, 7))
+    loaded.load_state_dict(saved["state"])
+    for rnn in (loaded, saved["module"], seeded):
+        close(rnn(SERIES.view(6, 20, 1))[0][:, -1], saved["outputs"])
+    with pytest.raises(RuntimeError, match="format version 9"):
+        loaded.load_state_dict(saved["state"] | {"format_version": torch.tensor(9)})

@@ -14,7 +14,7 @@ from .. import _checks as check
 from .._arrays import as_tensor, per_neuron
 from .._batch import Batch, as_batch, as_state, strict_batch
 from .._labels import Columns
-from .._torch import in_backward_pass, seed_from_torch
+from .._torch import has_call_hooks, in_backward_pass, seed_from_torch
 from ..functional._design import DesignReport
 from ..functional._dynamics import target_potential
 from ..functional._network import Network
@@ -199,9 +199,9 @@ class EIReservoirLayer(StoredReservoir):
         """
         device = self.link_weight.device
         batch = strict_batch("inputs", inputs, self.input_size, device, self.batch_first)
-        self._check_dtype("inputs", batch.data)
+        check_dtype("inputs", batch.data, self.link_weight)
         if state is not None:
-            self._check_dtype("state", state)
+            check_dtype("state", state, self.link_weight)
         rates, state = run_layer(self, batch, state)
         return batch.restore(rates), batch.restore_state(state)
 
@@ -213,18 +213,6 @@ class EIReservoirLayer(StoredReservoir):
                 "activation checkpointing would rerun this reservoir with adapted weights and give "
                 "wrong gradients; keep the layer outside the checkpoint while it adapts, or remove "
                 "the adaptation hook"
-            )
-
-    def _check_dtype(self, name: str, tensor: Tensor) -> None:
-        dtype = self.link_weight.dtype
-        if not isinstance(tensor, Tensor):
-            raise TypeError(f"{name}: expected a tensor, got {type(tensor).__name__}")
-        if tensor.dtype == dtype:
-            return
-        if not (ops.under_autocast(self.link_weight.device) and tensor.is_floating_point()):
-            raise ValueError(
-                f"{name}: expected dtype {dtype}, got {tensor.dtype}; convert it with "
-                f"{name}.to({dtype}), or build the layer with another dtype"
             )
 
     def adapt(self, inputs: Any, state: Tensor | None = None) -> Tensor:
@@ -303,12 +291,35 @@ class EIReservoirLayer(StoredReservoir):
         return ", ".join(words + [f"{name}={getattr(self, name)!r}" for name in changed])
 
 
+def check_dtype(name: str, tensor: Tensor, like: Tensor) -> None:
+    """Refuse another dtype than that of `like`, unless autocast may have lowered it."""
+    if not isinstance(tensor, Tensor):
+        raise TypeError(f"{name}: expected a tensor, got {type(tensor).__name__}")
+    if tensor.dtype == like.dtype:
+        return
+    if not (ops.under_autocast(like.device) and tensor.is_floating_point()):
+        raise ValueError(
+            f"{name}: expected dtype {like.dtype}, got {tensor.dtype}; convert it with "
+            f"{name}.to({like.dtype}), or build the layer with another dtype"
+        )
+
+
+def has_hooks(layer: EIReservoirLayer) -> bool:
+    """Whether anything waits for the layer to be called."""
+    return bool(layer.training and layer._adaptation_hooks) or has_call_hooks(layer)
+
+
+def network_for_pass(layer: EIReservoirLayer, adapting: bool = False) -> Network:
+    """The layer's network for a forward pass that autograd may record."""
+    if not torch.compiler.is_compiling():
+        layer._refuse_stale_replay(adapting)
+    return network_of(layer)
+
+
 def run_layer(layer: EIReservoirLayer, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:
     """`forward` on a checked batch of any dtype: rates (B, T, N) and state (B, N)."""
     adapting = layer.training and len(layer._adaptation_hooks) > 0
-    if not torch.compiler.is_compiling():
-        layer._refuse_stale_replay(adapting)
-    network = network_of(layer)
+    network = network_for_pass(layer, adapting)
     inputs, state = batch.data.to(network.leak.dtype), first_state(network, batch, state)
     lengths = batch.device_lengths()
     rates, last = ops.differentiable_run(

@@ -1,0 +1,41 @@
+"""EIReservoirRNN with one ingredient changed. Each is called like the class."""
+
+from functools import partial
+from unittest.mock import patch
+
+from torch_eirc import EIReservoirLayer, EIReservoirRNN
+from torch_eirc.nn import _rnn_block
+
+
+def _reservoirs(rnn: EIReservoirRNN) -> list[EIReservoirLayer]:
+    return [module for module in rnn.modules() if isinstance(module, EIReservoirLayer)]
+
+
+def _rewired(shares: dict[str, float], *sizes, **options) -> EIReservoirRNN:
+    """Neurons taken out of motifs become lone leaky ones, over the same time constants."""
+    with patch.dict(_rnn_block.FAST, shares), patch.dict(_rnn_block.SLOW, shares):
+        return EIReservoirRNN(*sizes, **options)
+
+
+def _untuned(*sizes, **options) -> EIReservoirRNN:
+    """One strength for all inhibitory links: balanced overall, but not neuron by neuron."""
+    rnn = EIReservoirRNN(*sizes, **options)
+    for layer in _reservoirs(rnn):
+        layer.link_weight[layer.link_inhibitory] = layer.link_weight[layer.link_inhibitory].mean()
+    return rnn
+
+
+def _adapting(*sizes, **options) -> EIReservoirRNN:
+    rnn = EIReservoirRNN(*sizes, **options)
+    for layer in _reservoirs(rnn):
+        layer.register_adaptation_hook()
+    return rnn
+
+
+ABLATIONS = {
+    "no links": partial(_rewired, {"paired": 0.0, "delayed": 0.0}),
+    "no pairs": partial(_rewired, {"paired": 0.0}),
+    "no delay lines": partial(_rewired, {"delayed": 0.0}),
+    "untuned inhibition": _untuned,
+    "with the local rule": _adapting,
+}

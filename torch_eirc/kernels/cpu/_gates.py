@@ -1,0 +1,150 @@
+"""Gated linear maps on one line of sequences, forward and backward.
+
+A map's product is a value and a gate for each output: value * sigmoid(gate), or with `swish`,
+value * gate * sigmoid(gate). Each weight multiplies a whole line, so nothing is transposed.
+"""
+
+from typing import Any, NamedTuple
+
+from ._jit import inlined_part, part
+from ._matrix import Array
+from ._vector import (
+    fma,
+    lane_sum,
+    line_width,
+    load_item,
+    load_line,
+    sigmoid_of_negative,
+    store,
+    zero_line,
+)
+
+TILE = 8  # outputs summed together; sizes are padded to a multiple of this
+
+
+class Gate(NamedTuple):
+    """A map, and the tapes with a row of lines for each step."""
+
+    tiles: Array  # (outputs / TILE, inputs, TILE) weights; going backward, of the transpose
+    bias: Array
+    size: int  # outputs after gating
+    swish: bool
+    inputs: Array
+    products: Array  # the values, then the gates: raw with `swish`, and else their sigmoids
+
+
+class Sums(NamedTuple):
+    """A map's gradients, and the steps that wait to be added to them together."""
+
+    weight: Array
+    bias: Array
+    waiting: Array  # a row of lines for each: the gradients to the products
+    steps: Array  # where each is on the tapes, and last of all how many there are
+
+
+@inlined_part
+def _four_lines(lines: Array, k: int) -> Any:
+    width = line_width(lines)
+    first, second = load_line(lines, k), load_line(lines, k + width)
+    return first, second, load_line(lines, k + 2 * width), load_line(lines, k + 3 * width)
+
+
+@inlined_part
+def _four_items(values: Array, k: int) -> Any:
+    first, second = load_item(values, k), load_item(values, k + 1)
+    return first, second, load_item(values, k + 2), load_item(values, k + 3)
+
+
+@inlined_part
+def _add_products(sums: Any, factors: Any, line: Any) -> Any:
+    first, second = fma(factors[0], line, sums[0]), fma(factors[1], line, sums[1])
+    return first, second, fma(factors[2], line, sums[2]), fma(factors[3], line, sums[3])
+
+
+@part
+def _add_product(tiles: Array, x: Array, out: Array) -> None:
+    """out += weights @ x."""
+    width, inputs = line_width(x), tiles.shape[1]
+    for tile in range(len(tiles)):
+        k = tile * TILE * width
+        low, high = _four_lines(out, k), _four_lines(out, k + 4 * width)
+        for i in range(inputs):
+            line, first = load_line(x, i * width), (tile * inputs + i) * TILE
+            low = _add_products(low, _four_items(tiles, first), line)
+            high = _add_products(high, _four_items(tiles, first + 4), line)
+        for j in range(4):
+            store(out, k + j * width, low[j])
+            store(out, k + (4 + j) * width, high[j])
+
+
+@part
+def apply_gate(gate: Gate, row: int, out: Array) -> None:
+    """Map this `row` of the input tape to the lines of `out`."""
+    width, products = line_width(out), gate.products[row]
+    for i in range(len(gate.tiles) * TILE):  # the padding too, lest it hold slow subnormal numbers
+        store(products, i * width, zero_line(out) + gate.bias[min(i, len(gate.bias) - 1)])
+    _add_product(gate.tiles, gate.inputs[row], products)
+    gates = gate.size * width
+    for k in range(0, gates, width):
+        raw = load_line(products, gates + k)
+        opening = sigmoid_of_negative(0 - raw)
+        if gate.swish:
+            opening = raw * opening
+        else:
+            store(products, gates + k, opening)
+        store(out, k, load_line(products, k) * opening)
+
+
+@part
+def pull_gate(gate: Gate, sums: Sums, row: int, wanted: Array, inputs_grad: Array) -> None:
+    """Given the gradient `wanted` to this row's outputs, add to `inputs_grad` and `sums`."""
+    width, products, count = line_width(wanted), gate.products[row], sums.steps[-1]
+    grad, gates = sums.waiting[count], gate.size * width
+    for k in range(0, gates, width):
+        kept = load_line(products, gates + k)
+        if gate.swish:
+            sigmoid = sigmoid_of_negative(0 - kept)
+            opening = kept * sigmoid
+            slope = fma(opening, 1 - sigmoid, sigmoid)
+        else:
+            opening, slope = kept, kept * (1 - kept)
+        store(grad, k, load_line(wanted, k) * opening)
+        store(grad, gates + k, load_line(wanted, k) * load_line(products, k) * slope)
+    _add_product(gate.tiles, grad, inputs_grad)
+    sums.steps[count], sums.steps[-1] = row, count + 1
+    if count + 1 == len(sums.waiting):
+        add_waiting(gate, sums)
+
+
+@part
+def add_waiting(gate: Gate, sums: Sums) -> None:
+    """Add the waiting steps to the gradients. Summing across lanes is slow, so it comes last."""
+    tape, waiting, count = gate.inputs, sums.waiting, sums.steps[-1]
+    width, zero = line_width(tape), zero_line(tape)
+    outputs, inputs = sums.weight.shape
+    for o in range(0, outputs if count else 0, 4):
+        for i in range(0, inputs, 4):
+            a = b = c = d = (zero, zero, zero, zero)
+            for n in range(count):
+                x = _four_lines(tape, load_item(sums.steps, n) * tape.shape[1] + i * width)
+                grad = _four_lines(waiting, n * waiting.shape[1] + o * width)
+                a, b = _add_products(a, x, grad[0]), _add_products(b, x, grad[1])
+                c, d = _add_products(c, x, grad[2]), _add_products(d, x, grad[3])
+            _add_lane_sums(sums.weight, o * inputs + i, a)
+            _add_lane_sums(sums.weight, (o + 1) * inputs + i, b)
+            _add_lane_sums(sums.weight, (o + 2) * inputs + i, c)
+            _add_lane_sums(sums.weight, (o + 3) * inputs + i, d)
+    for o in range(outputs):
+        total = zero
+        for n in range(count):
+            total = total + load_line(waiting, n * waiting.shape[1] + o * width)
+        sums.bias[o] += lane_sum(total)
+    sums.steps[-1] = 0
+
+
+@inlined_part
+def _add_lane_sums(values: Array, k: int, lines: Any) -> None:
+    store(values, k, load_item(values, k) + lane_sum(lines[0]))
+    store(values, k + 1, load_item(values, k + 1) + lane_sum(lines[1]))
+    store(values, k + 2, load_item(values, k + 2) + lane_sum(lines[2]))
+    store(values, k + 3, load_item(values, k + 3) + lane_sum(lines[3]))
