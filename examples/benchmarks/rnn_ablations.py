@@ -1,6 +1,5 @@
 """EIReservoirRNN with one ingredient changed. Each is called like the class."""
 
-from functools import partial
 from unittest.mock import patch
 
 from torch_eirc import EIReservoirLayer, EIReservoirRNN
@@ -11,8 +10,9 @@ def _reservoirs(rnn: EIReservoirRNN) -> list[EIReservoirLayer]:
     return [module for module in rnn.modules() if isinstance(module, EIReservoirLayer)]
 
 
-def _rewired(shares: dict[str, float], *sizes, **options) -> EIReservoirRNN:
-    """Neurons taken out of motifs become lone leaky ones, over the same time constants."""
+def _unlinked(*sizes, **options) -> EIReservoirRNN:
+    """Lone leaky neurons over the same time constants, each of which hears the input."""
+    shares = {"paired": 0.0, "delayed": 0.0}
     with patch.dict(_rnn_block.FAST, shares), patch.dict(_rnn_block.SLOW, shares):
         return EIReservoirRNN(*sizes, **options)
 
@@ -33,9 +33,7 @@ def _adapting(*sizes, **options) -> EIReservoirRNN:
 
 
 ABLATIONS = {
-    "no links": partial(_rewired, {"paired": 0.0, "delayed": 0.0}),
-    "no pairs": partial(_rewired, {"paired": 0.0}),
-    "no delay lines": partial(_rewired, {"delayed": 0.0}),
+    "no links": _unlinked,
     "untuned inhibition": _untuned,
     "with the local rule": _adapting,
 }

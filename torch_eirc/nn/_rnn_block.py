@@ -69,7 +69,8 @@ class ReservoirBlock(nn.Module):
     s = slow(swiglu(middle f))
     y = rms_norm(u + glu(exit [f, s]))
 
-    Rates are measured from their targets, in units of the input that moves them.
+    Rates are measured from their targets, and scaled up. Saved states depend on this module's
+    constants, so a change to one is a new format version.
     """
 
     def __init__(
@@ -94,7 +95,7 @@ class ReservoirBlock(nn.Module):
             return self._plain(batch, batch.data, state, *weights)
         networks = [network_for_pass(layer) for layer in (self.fast, self.slow)]
         constants = Constants([gated.factor for gated in maps], (FAST_SCALE, SLOW_SCALE), SOFTNESS)
-        plain = partial(self._plain, replace(batch, data=batch.data.detach()))
+        plain = partial(self._plain, replace(batch, data=batch.data.new_empty(0)))  # the form alone
         return fused_block(plain, networks, constants, batch.lengths, batch.data, state, *weights)
 
     def _can_fuse(self, inputs: Tensor, weights: list[Tensor]) -> bool:
@@ -126,6 +127,7 @@ class ReservoirBlock(nn.Module):
 
 
 def child_seeds(seed: int | None, count: int) -> list[Any]:
+    """Seeds for the parts of a module. Without one, each part follows `torch.manual_seed`."""
     if seed is None:
         return [None] * count
     return np.random.default_rng(seed).integers(2**62, size=count).tolist()

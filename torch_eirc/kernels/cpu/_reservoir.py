@@ -18,7 +18,7 @@ from ._vector import LINE_BYTES
 
 _WORTH_A_THREAD = 500_000  # link visits; waking a thread takes about as long
 _VISITS_IN_A_LEG = 100_000_000  # a tenth of a second or so
-_REMEMBERED_LINKS = 300_000
+_REMEMBERED_LINKS = 300_000  # in one reservoir; all together get eight times as many
 _recent: "deque[tuple[tuple[Any, ...], Reservoir]]" = deque(maxlen=32)
 
 
@@ -40,6 +40,8 @@ def shared_reservoir(arrays: Any) -> "Reservoir":
             return reservoir
     reservoir = Reservoir(arrays)
     _recent.appendleft((key, reservoir))
+    while sum(len(kept.matrix.weights) for _, kept in tuple(_recent)[1:]) > 8 * _REMEMBERED_LINKS:
+        _recent.pop()
     return reservoir
 
 
