@@ -14,7 +14,7 @@ import torch
 from equations import Equations, close, rand, varied_layer
 
 import torch_eirc
-from torch_eirc import ReservoirComputer, RidgeReadout, _threads
+from torch_eirc import ReservoirComputer, RidgeReadout, _threads, _torch_threads
 from torch_eirc.kernels.cpu import _fused, _reservoir, _team
 from torch_eirc.kernels.cpu._matrix import pack
 
@@ -154,3 +154,16 @@ def test_a_change_to_an_inlined_part_is_compiled_anew(tmp_path):
     assert list(tmp_path.rglob("*.nbi")) or os.environ.get("NUMBA_CACHE_DIR")
     vector.write_text(vector.read_text().replace("HEIGHT = 8", "HEIGHT = 16"))
     assert height() == 16
+
+
+@pytest.mark.parametrize("found", [True, False])
+def test_brief_jobs_run_side_by_side_and_report_errors(found, threads, monkeypatch):
+    monkeypatch.setattr(_threads, "usable_cores", lambda: 2)
+    if not found:
+        monkeypatch.setattr(_torch_threads, "_parallel_region", lambda: None)
+    threads(2)
+    meeting, done = threading.Barrier(2), []
+    _torch_threads.for_each_brief(lambda job: done.append((meeting.wait(60), job)[1]), range(4))
+    assert sorted(done) == [0, 1, 2, 3]
+    with pytest.raises(ZeroDivisionError):
+        _torch_threads.for_each_brief(lambda job: 1 / job, [2, 1, 0])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._threads import for_each, thread_count
+from ..._torch_threads import for_each_brief
 from ...functional._network import Network
 from ._block_loops import Block, Pool, backward_block, first_state_grad, run_block
 from ._gates import TILE, Gate, Sums
@@ -17,7 +18,7 @@ from ._vector import LINE_BYTES
 _WAITING_STEPS = 48  # whose gradients to a map's weights are summed together
 _FEWEST_SEQUENCES = 4  # with fewer, most lanes would idle
 _SMALL, _LARGE = 2**17, 2**21  # weights: too few to share out a product, too many to stay in cache
-_WORTH_A_THREAD = 500_000  # weights times steps
+_WORTH_A_THREAD, _BRIEF = 200_000, 200_000_000  # weights times steps
 
 
 class Map(NamedTuple):
@@ -183,5 +184,8 @@ class BlockPass:
         return np.zeros(shape, self._dtype) if ragged else np.empty(shape, self._dtype)
 
     def _for_groups(self, work: Callable[[int], None]) -> None:
-        parallel = self._weights * self._steps > _WORTH_A_THREAD
-        for_each(work, range(len(self._groups)), parallel)
+        cost, groups = self._weights * self._steps, range(len(self._groups))
+        if _WORTH_A_THREAD < cost < _BRIEF:
+            for_each_brief(work, groups)
+        else:
+            for_each(work, groups, parallel=cost >= _BRIEF)
