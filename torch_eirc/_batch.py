@@ -29,8 +29,12 @@ class Batch:
     columns: Columns = None
     indexes: tuple[Any, ...] = ()  # each sequence's pandas index, or None
 
+    def holding(self, data: Tensor) -> "Batch":
+        """Other data in this form. Older compilers cannot trace `dataclasses.replace`."""
+        return Batch(data, self.lengths, self.batched, self.batch_first, self.packed, self.columns)
+
     def to(self, dtype: torch.dtype) -> "Batch":
-        return replace(self, data=self.data.to(dtype))
+        return self.holding(self.data.to(dtype))
 
     def device_lengths(self) -> Tensor | None:
         return None if self.lengths is None else self.lengths.to(self.data.device)

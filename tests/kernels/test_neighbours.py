@@ -3,6 +3,7 @@
 import _thread
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -24,6 +25,14 @@ def short_legs(monkeypatch):
     monkeypatch.setattr(_reservoir, "_VISITS_IN_A_LEG", 5000)
 
 
+@pytest.fixture
+def keyboard():
+    """A process that was started in the background ignores the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("batch", [1, 5])
 def test_legs_do_not_change_a_result(batch, monkeypatch):
     def results():
@@ -42,7 +51,9 @@ def test_legs_do_not_change_a_result(batch, monkeypatch):
 
 @pytest.mark.parametrize("batch", [1, 64])
 @pytest.mark.parametrize("name", ["run", "adapt"])
-def test_ctrl_c_ends_a_call_after_the_leg_under_way(name, batch, short_legs, threads, monkeypatch):
+def test_ctrl_c_ends_a_call_after_the_leg_under_way(
+    name, batch, short_legs, keyboard, threads, monkeypatch
+):
     module, loop = (_reservoir, "run_group") if name == "run" else (_fused, "adapt_groups")
     original, done, pressed = getattr(module, loop), [], threading.Event()
 

@@ -80,7 +80,7 @@ def _remember(model: ReservoirComputer, inputs: Batch, targets: Batch) -> None:
     """Record the caller's own data. The sums were taken on a scaled and perhaps noisy copy."""
     assert model.report is not None
     count, size = len(inputs.data), model.layer.hidden_size
-    on_cpu = replace(inputs, data=inputs.data.detach().cpu())
+    on_cpu = inputs.holding(inputs.data.detach().cpu())
     last = kept_state(settled_state(model, on_cpu), count, size)
     named = assumptions_of(model.readout).named(inputs, targets)
     assume(model.readout, replace(named, washout=model.report.washout, last_state=last))

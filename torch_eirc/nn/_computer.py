@@ -137,7 +137,7 @@ class ReservoirComputer(ReservoirModel):
         self._require_fit()
         batch = self._batch("inputs", inputs)
         batch.check_finite("inputs")
-        batch = replace(batch, data=batch.data.detach())
+        batch = batch.holding(batch.data.detach())
         if state is None:
             warn_of_cold_start("inputs", min(batch.sequence_lengths()), self.washout)
         drive, state = self._units.enter(batch, state, self.layer.hidden_size)

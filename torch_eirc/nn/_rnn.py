@@ -1,6 +1,5 @@
 """A trainable recurrent module whose memory is all in fixed reservoirs."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -108,8 +107,8 @@ class EIReservoirRNN(Versioned):
         for k, block in enumerate(self.blocks):
             backward = self.bidirectional and k % 2 == 1
             drive = _reversed(values, batch) if backward else values
-            outputs, potentials = block(replace(batch, data=drive), starts[k])
-            last_outputs.append(replace(batch, data=outputs).last_step())
+            outputs, potentials = block(batch.holding(drive), starts[k])
+            last_outputs.append(batch.holding(outputs).last_step())
             last_potentials.append(potentials)
             directions.append(_reversed(outputs, batch) if backward else outputs)
             if backward or not self.bidirectional:

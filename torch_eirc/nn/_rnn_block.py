@@ -1,7 +1,6 @@
 """One layer of `EIReservoirRNN`, in one direction."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -95,7 +94,7 @@ class ReservoirBlock(nn.Module):
             return self._plain(batch, batch.data, state, *weights)
         networks = [network_for_pass(layer) for layer in (self.fast, self.slow)]
         constants = Constants([gated.factor for gated in maps], (FAST_SCALE, SLOW_SCALE), SOFTNESS)
-        plain = partial(self._plain, replace(batch, data=batch.data.new_empty(0)))  # the form alone
+        plain = partial(self._plain, batch.holding(batch.data.new_empty(0)))  # the form alone
         return fused_block(plain, networks, constants, batch.lengths, batch.data, state, *weights)
 
     def _can_fuse(self, inputs: Tensor, weights: list[Tensor]) -> bool:

@@ -1,6 +1,6 @@
 """The maps between a user's units and a reservoir's, and the record of how they were chosen."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Self
 
 import torch
@@ -85,7 +85,7 @@ class Scaling(Versioned):
             holding = ", the potentials and then the last input"
             state = as_state(state, (count, size + channels), inputs, holding)
             previous, state = state[:, size:].double(), inputs.restore_state(state[:, :size])
-        return replace(inputs, data=self.drive(inputs.data, previous)), state
+        return inputs.holding(self.drive(inputs.data, previous)), state
 
     def drive(self, inputs: Tensor, previous: Tensor | None) -> Tensor:
         """Scale `inputs` (B, T, F). Without `previous` (B, F), the first change is the mean one."""
