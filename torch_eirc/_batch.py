@@ -31,7 +31,8 @@ class Batch:
 
     def holding(self, data: Tensor) -> "Batch":
         """Other data in this form. Older compilers cannot trace `dataclasses.replace`."""
-        return Batch(data, self.lengths, self.batched, self.batch_first, self.packed, self.columns)
+        form = self.lengths, self.batched, self.batch_first, self.packed
+        return Batch(data, *form, self.columns, self.indexes)
 
     def to(self, dtype: torch.dtype) -> "Batch":
         return self.holding(self.data.to(dtype))
