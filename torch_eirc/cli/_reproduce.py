@@ -26,6 +26,7 @@ def run(command: str, arguments: list[str]) -> None:
     size = parser.add_mutually_exclusive_group().add_argument
     size("--full", action="store_true", help="the paper's 100 runs, on finer grids")
     size("--tiny", action="store_true", help="toy sizes, only to see that everything runs")
+    add("--seeds", type=int, metavar="N", help="runs behind every bar, curve and map")
     add("--device", default="cpu", help="a torch device, such as cuda; default: %(default)s")
     add("--no-plots", action="store_true", help="skip the figures, which need Matplotlib")
     options = parser.parse_intermixed_args(arguments)
@@ -37,7 +38,7 @@ def run(command: str, arguments: list[str]) -> None:
     scale = "full" if options.full else "tiny" if options.tiny else "quick"
     first = world()[0] == 0
     for study in dict.fromkeys(options.studies or STUDIES):
-        tables = reproduce(study, options.out, scale, device=options.device)
+        tables = reproduce(study, options.out, scale, seeds=options.seeds, device=options.device)
         if first and not options.no_plots:
             with atomic_path(options.out / f"{study}.png") as scratch:
                 plots.plot_study(study, tables).savefig(scratch, dpi=110)

@@ -13,7 +13,7 @@ from .._files import atomic_path
 from ..experiments._shards import local_device, on_first
 from ..io._rows import from_csv
 from ._claims import CLAIMS
-from ._scales import SCALES
+from ._scales import SCALES, Scale
 from ._studies import STUDIES, Lab, Tables, write_table
 from ._verdicts import as_markdown
 
@@ -23,6 +23,7 @@ def reproduce(
     out: str | os.PathLike[str],
     scale: str = "quick",
     *,
+    seeds: int | None = None,
     device: str | torch.device | None = None,
     progress: bool = True,
 ) -> Tables:
@@ -33,6 +34,7 @@ def reproduce(
         out: A folder, which several studies of one scale can share. It gets `data/*.csv`,
             `claims/STUDY.csv`, and `claims.md` for all the studies so far.
         scale: "quick"; "full", the paper's 100 runs; or "tiny", which only shows that it runs.
+        seeds: The runs behind every bar, curve and map, in place of the scale's own counts.
         device: Where to run.
         progress: Show progress bars on standard error.
 
@@ -42,8 +44,9 @@ def reproduce(
     one_of("study", study, STUDIES)
     one_of("scale", scale, SCALES)
     folder, where = Path(out), local_device(device)
-    on_first(lambda: _prepare(folder, scale))
-    tables = STUDIES[study](Lab(folder / "data", SCALES[scale], where, progress))
+    sizes = SCALES[scale] if seeds is None else SCALES[scale].with_seeds(seeds)
+    on_first(lambda: _prepare(folder, scale, sizes))
+    tables = STUDIES[study](Lab(folder / "data", sizes, where, progress))
     tables["claims"] = [{"study": study, **claim.judge()} for claim in CLAIMS[study](tables)]
 
     def report() -> None:
@@ -58,16 +61,16 @@ def reproduce(
     return tables
 
 
-def _prepare(folder: Path, scale: str) -> None:
+def _prepare(folder: Path, scale: str, sizes: Scale) -> None:
     """Record the scale in a new folder, or check it against the record in a used one."""
     record = folder / "reproduce.json"
-    wanted = json.loads(json.dumps({"format_version": 1, "scale": scale, **asdict(SCALES[scale])}))
+    wanted = json.loads(json.dumps({"format_version": 1, "scale": scale, **asdict(sizes)}))
     if record.exists():
         found = json.loads(record.read_text(encoding="utf-8"))
         if any(found.get(name) != value for name, value in wanted.items()):
             raise ValueError(
-                f"{folder} holds studies run with other settings (scale {found.get('scale')!r}): "
-                "choose another output folder"
+                f"{folder} holds studies run with other settings (scale {found.get('scale')!r}, "
+                f"{found.get('seeds')} seeds for bars): choose another output folder"
             )
     for name in ("data", "claims"):
         (folder / name).mkdir(parents=True, exist_ok=True)

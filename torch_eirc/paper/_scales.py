@@ -1,9 +1,11 @@
 """How large the studies are. The paper gives neither grids nor run lengths: these are ours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+
+from .._checks import whole_number
 
 # Settings are chosen on seeds from here on, and scored on seeds from 0, so luck cannot carry over.
 SEARCH_SEED = 1000
@@ -27,6 +29,12 @@ class Scale:
     settings: dict[str, Any]  # for bars; over the defaults of a sweep
     scan_settings: dict[str, Any]  # for curves and maps
     scan_horizons: dict[str, int]
+
+    def with_seeds(self, count: int) -> "Scale":
+        count = whole_number("seeds", count, 2)  # one has no standard error
+        if count > SEARCH_SEED:
+            raise ValueError(f"seeds: expected at most {SEARCH_SEED}, got {count}")
+        return replace(self, seeds=count, curve_seeds=count, map_seeds=count)
 
 
 def _steps(first: float, last: float, step: float) -> tuple[float, ...]:
