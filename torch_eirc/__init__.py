@@ -12,6 +12,7 @@ from .nn._layer import EIReservoirLayer
 from .nn._readout import RidgeReadout
 from .nn._rnn import EIReservoirRNN
 from .nn._scaling import AutoFitReport
+from .nn._stream import Stream
 
 if _typing.TYPE_CHECKING:
     from . import diagnostics
@@ -47,6 +48,7 @@ __all__ = [
     "ReservoirComputer",
     "ReservoirModule",
     "RidgeReadout",
+    "Stream",
     "TimeSeriesDataModule",
     "ValidPredictionTime",
     "auto_fit",

@@ -1,6 +1,7 @@
 """The one door for users' containers: tensors, arrays, lists and pandas objects become tensors."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ._checks import check_device, warn, within
+from ._labels import Columns, in_step_order
 
+_VIEWABLE = {torch.float32, torch.float64, np.dtype(np.float32), np.dtype(np.float64)}
 _SHORT = 8  # an axis below this length passes for channels or sequences, and hardly for time
 
 
@@ -22,12 +25,53 @@ def as_tensor(name: str, data: Any, device: torch.device | None = None) -> Tenso
         if device is not None and device.type == "mps" and array.dtype == np.float64:
             array = array.astype(np.float32)
         # torch refuses negative strides and warns about read-only memory.
+        array = array.copy() if min(array.strides, default=0) < 0 else array
         data = torch.from_numpy(np.require(array, requirements=["C", "W"])).to(device)
     if data.is_complex():
         raise ValueError(f"{name}: expected real numbers, got {data.dtype}; split the parts")
     if device is not None:
         check_device(name, data, device)
     return data
+
+
+def as_step(
+    name: str,
+    data: Any,
+    width: int,
+    columns: Callable[[], Columns],
+    lead: tuple[int, ...] | None = None,
+) -> Any:
+    """One step, ([B,] width), as an array; as a tensor only if it is one that NumPy cannot view.
+
+    A row of a table is put in the order of `columns()`. A `width` of 1 may be left out of one
+    number, or of data whose `lead`, the shape before it, is known.
+    """
+    values: Any
+    if type(data) is Tensor and data.is_cpu and data.dtype in _VIEWABLE:
+        values = (data.detach() if data.requires_grad else data).numpy()
+    elif type(data) is np.ndarray and data.dtype in _VIEWABLE:
+        values = data
+    elif isinstance(data, Tensor):
+        values = as_tensor(name, data).detach()
+    else:
+        values = _as_array(name, in_step_order(name, data, columns()))
+    shape = values.shape
+    if width == 1 and shape == (lead or ()):
+        return values[..., None]
+    if shape == (width,) and not lead:
+        return values
+    if len(shape) == 2 and shape[0] and shape == (*(shape[:1] if lead is None else lead), width):
+        return values
+    expected = f"({width},) or (B, {width})" if lead is None else (*lead, width)
+    raise ValueError(
+        f"{name}: expected shape {expected}, got {tuple(shape)}; pass one step at a time, with a "
+        "row for each sequence"
+    )
+
+
+def array_of(tensor: Tensor) -> np.ndarray:
+    """The values of a CPU tensor, contiguous, and in place if they are so."""
+    return np.ascontiguousarray(tensor.detach().numpy())
 
 
 def on_cpu(name: str, data: Any) -> Tensor:

@@ -40,6 +40,14 @@ def in_column_order(name: str, data: Any, known: Columns) -> Any:
     return data[[data.columns[position] for position in order]]
 
 
+def in_step_order(name: str, data: Any, known: Columns) -> Any:
+    """Likewise for one step, which may be a table's row: a Series indexed by the columns."""
+    if known is None or getattr(data, "ndim", None) != 1 or index_of(data) is None:
+        return in_column_order(name, data, known)
+    order = column_order(name, tuple(map(str, data.index)), known)
+    return data if order is None else data.iloc[order]
+
+
 def _unnamed(columns: tuple[str, ...]) -> bool:
     return columns == tuple(map(str, range(len(columns))))
 

@@ -47,7 +47,7 @@ def test_each_config_holds_the_preset(task, variant):
 )
 def test_fit_then_test_scores_the_checkpoint(task, variant, capsys):
     config = ["--config", str(CONFIGS / f"{task}-{variant}.yaml"), *SMALL]
-    assert main(["fit", *config, "--layer.hidden_size=40"]) == 0
+    assert main(["fit", *config, "--layer.hidden_size=40", "--layer.wiring=shifted"]) == 0
     path = capsys.readouterr().out.partition("Checkpoint: ")[2].splitlines()[0]
     assert main(["test", *config, "--ckpt_path", path]) == 0
     with open("lightning_logs/version_1/metrics.csv") as file:
@@ -55,6 +55,7 @@ def test_fit_then_test_scores_the_checkpoint(task, variant, capsys):
 
     module = torch_eirc.ReservoirModule.load_from_checkpoint(path)
     assert (module.model.layer.hidden_size, module.tuning) == (40, preset(task, variant)["tuning"])
+    assert "shifted" in repr(module.model.layer)
     name = yaml.safe_load(Path(config[1]).read_text())["data"].removeprefix("torch_eirc.")
     data = getattr(torch_eirc, name)(**SMALL_TASK)
     (scores,) = trainer().test(module, data, verbose=False)

@@ -262,3 +262,11 @@ def test_summary_matches_pandas(whole):
         for group in summary:
             reference = expected.loc[group["tuning"], group["balance"]].tolist()
             assert [group["mean"], group["standard_error"]] == pytest.approx(reference)
+
+
+def test_wiring_is_a_column_only_where_it_is_set():
+    grid = {"hidden_size": 30, "train_steps": 300, "test_steps": 200, "tuning": "design"}
+    (plain,) = sweep(grid, 1, progress=False)
+    random, shifted = sweep([grid, grid | {"wiring": "shifted"}], 1, progress=False)
+    assert "wiring" not in plain and (random["wiring"], shifted["wiring"]) == ("random", "shifted")
+    assert plain["score"] == pytest.approx(random["score"]) != shifted["score"]

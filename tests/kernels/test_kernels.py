@@ -52,9 +52,8 @@ def test_a_long_sequence_in_pieces_equals_the_serial_run(steps, radius, finished
 @pytest.mark.parametrize("probe", [True, False], ids=["seen at once", "seen at the seams"])
 def test_a_reservoir_that_never_forgets_runs_serially(probe, finished, monkeypatch):
     # A self-exciting neuron latches: a pulse early on decides its state for good.
-    layer = EIReservoirLayer.from_weights(
-        torch.ones(1, 1).double(), torch.ones(1, 1), threshold=0.5
-    )
+    latch = torch.tensor([1.0, 0.0]).double().diag()
+    layer = EIReservoirLayer.from_weights(latch, torch.ones(2, 1), threshold=0.5)
     inputs = torch.zeros(4000, 1, dtype=torch.float64)
     inputs[0], inputs[200] = -1, 2
     if probe:
@@ -73,7 +72,7 @@ def test_nan_in_a_long_sequence_spoils_all_that_follows():
 
 
 def test_results_do_not_depend_on_the_thread_count(threads, monkeypatch):
-    monkeypatch.setattr(_team, "_ENTRIES_PER_SHARE", 100)
+    monkeypatch.setattr(_team, "_VISITS_PER_SHARE", 100)
     monkeypatch.setattr(_reservoir, "_WORTH_A_THREAD", 0)
     monkeypatch.setattr(_threads, "usable_cores", lambda: 3)
     samples, results = [rand(300, 2), rand(3000, 2), rand(5, 60, 2), rand(41, 20, 2)], []

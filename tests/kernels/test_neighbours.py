@@ -139,8 +139,8 @@ def test_an_assistant_leaves_when_no_step_comes():
 
 
 def test_a_leader_without_patience_finishes_alone(threads, monkeypatch):
-    monkeypatch.setattr(_team, "_ENTRIES_PER_SHARE", 100)
-    monkeypatch.setattr(_team, "_SPINS_PER_ENTRY", 0)
+    monkeypatch.setattr(_team, "_VISITS_PER_SHARE", 100)
+    monkeypatch.setattr(_team, "_SPINS_PER_VISIT", 0)
     threads(2)
     layer, inputs = varied_layer(), rand(300, 2)
     close(layer(inputs)[0], Equations(layer).run(inputs)[0])

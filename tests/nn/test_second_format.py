@@ -39,6 +39,14 @@ def test_models_and_state_dicts():
     same("classifier", eirc.ReservoirClassifier.load(SECOND / "classifier.pt")(TABLE))
 
 
+def test_a_shifted_model_that_a_stream_taught_goes_on_learning():
+    model = eirc.ReservoirComputer.load(SECOND / "shifted_stream.pt")
+    stream = model.stream(model.last_state, forgetting=0.99)
+    outputs = torch.cat([stream.step(SERIES[t], SERIES[t + 1]) for t in range(100, 103)])
+    close(outputs, [1.0112756204274138, 0.9509068626149287, 0.8584123771799843], 1e-7)
+    assert "shifted" in repr(model.layer)
+
+
 def test_a_checkpoint():
     module = eirc.ReservoirModule.load_from_checkpoint(SECOND / "module.ckpt")
     data = eirc.TimeSeriesDataModule(TABLE, test_fraction=0.5)  # so its own range is another

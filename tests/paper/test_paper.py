@@ -147,6 +147,19 @@ def test_a_folder_of_another_scale_is_refused(folder, capsys):
     assert "scale 'tiny'" in capsys.readouterr().err
 
 
+def test_a_seed_count_replaces_the_scales_own(folder, tmp_path, capsys):
+    options = ["reproduce", "supp3", "--tiny", "--no-plots", "--seeds"]
+    assert main([*options, "3", "--out", str(tmp_path)]) == 0
+    more, fewer = reproduce("supp3", tmp_path, "tiny", seeds=3), reproduce("supp3", folder, "tiny")
+    assert [claim["seeds"] for claim in more["claims"]] == [3, 3]
+    scores = [[row["score"] for row in tables["map-memory"]] for tables in (more, fewer)]
+    assert scores[0][: len(scores[1])] == pytest.approx(scores[1])
+    assert main([*options, "4", "--out", str(tmp_path)]) == 1
+    assert "3 seeds for bars" in capsys.readouterr().err
+    assert main([*options, "1", "--out", str(tmp_path)]) == 1
+    assert "seeds: expected a whole number of at least 2" in capsys.readouterr().err
+
+
 def test_a_verdict_needs_the_whole_confidence_interval():
     samples = np.array([1.0, 2.0, 3.0, 2.5])
     low, high = stats.ttest_1samp(samples, 0).confidence_interval()

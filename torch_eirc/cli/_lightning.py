@@ -9,7 +9,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..data._task_modules import TaskDataModule
-from ..nn._layer import EIReservoirLayer
+from ..nn._layer import WIRINGS, EIReservoirLayer
 from ..nn._readout import RidgeReadout
 from ..training import ReservoirModule
 from ..training._checkpoint import read_description
@@ -22,6 +22,7 @@ class _ReservoirCLI(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_class_arguments(EIReservoirLayer, "layer", skip={"device", "dtype", "wiring"})
+        parser.add_argument("--layer.wiring", choices=list(WIRINGS), default="random")
         parser.add_class_arguments(RidgeReadout, "readout", skip={"device", "dtype"})
         parser.link_arguments("layer.hidden_size", "readout.in_features")
         for source, target in (

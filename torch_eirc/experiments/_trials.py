@@ -32,6 +32,9 @@ _LAYER = _defaults(
 _TASK = _defaults(make_task, {"name", "seed", "validation_steps"})
 _RUN = {"tuning": "none", "spectral_radius": None, "ridge": 1e-7, "dtype": "float64"}
 DEFAULTS = {"label": None, "task": "memory", **_RUN, **_LAYER, **_TASK}
+# Columns only of the sweeps that set them, so that the files of all others keep their form.
+_OPTIONAL = {"wiring": "random"}
+_KNOWN = DEFAULTS | _OPTIONAL
 
 # What the members of one ensemble must have in common.
 _SHARED = ("task", *_RUN, *_TASK, "hidden_size", "backend")
@@ -42,7 +45,10 @@ def expand(settings: Settings, seeds: int | Iterable[int]) -> list[Trial]:
     grids = [settings] if isinstance(settings, Mapping) else list(settings)
     if not grids or not all(isinstance(grid, Mapping) for grid in grids):
         raise ValueError("settings must be a dict, or a non-empty list of dicts")
-    points = {tuple(point.values()): point for grid in grids for point in _points(grid)}
+    used = {name: value for name, value in _OPTIONAL.items() if any(name in g for g in grids)}
+    points = {
+        tuple(point.values()): point for grid in grids for point in _points(used | dict(grid))
+    }
     return [{"seed": seed, **point} for seed in _seed_list(seeds) for point in points.values()]
 
 
@@ -66,7 +72,7 @@ def layer_of(trial: Trial, task: Task, device: torch.device) -> EIReservoirLayer
     """Return the trial's reservoir, before tuning."""
     return EIReservoirLayer(
         task.train.inputs.shape[-1],
-        **{name: trial[name] for name in _LAYER},
+        **{name: trial[name] for name in (*_LAYER, *_OPTIONAL) if name in trial},
         seed=trial["seed"],
         device=device,
         dtype=_DTYPES[trial["dtype"]],
@@ -91,7 +97,7 @@ def _seed_list(seeds: int | Iterable[int]) -> list[int]:
 
 def _points(grid: Mapping[str, Any]) -> Iterable[Trial]:
     axes = {name: _axis(name, values) for name, values in grid.items()}
-    names = [name for name in DEFAULTS if name in axes]  # the order of the keys must not matter
+    names = [name for name in _KNOWN if name in axes]  # the order of the keys must not matter
     for values in itertools.product(*(axes[name] for name in names)):
         point = {**DEFAULTS, **dict(zip(names, values, strict=True))}
         one_of("tuning", point["tuning"], _TUNINGS)
@@ -106,9 +112,9 @@ def _points(grid: Mapping[str, Any]) -> Iterable[Trial]:
 
 
 def _axis(name: str, values: Any) -> list[Any]:
-    if name not in DEFAULTS:
-        close = difflib.get_close_matches(str(name), [*DEFAULTS, "seeds"], n=1)
-        hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(DEFAULTS)}"
+    if name not in _KNOWN:
+        close = difflib.get_close_matches(str(name), [*_KNOWN, "seeds"], n=1)
+        hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(_KNOWN)}"
         raise ValueError(f"unknown setting {name!r}: {hint}")
     values = _plain(values)
     axis = [_plain(v) for v in values] if isinstance(values, list | tuple | range) else [values]
@@ -118,7 +124,7 @@ def _axis(name: str, values: Any) -> list[Any]:
         if not isinstance(value, int | float | str | Task | None):
             raise ValueError(f"{name} takes single values or a flat list of them, got {value!r}")
     # So that a sweep written with 0 resumes one written with 0.0.
-    real = isinstance(DEFAULTS[name], float)
+    real = isinstance(_KNOWN[name], float)
     return [float(value) if real and isinstance(value, int) else value for value in axis]
 
 

@@ -1,7 +1,7 @@
 """The one-step rule: set each neuron's inhibition so that the targets are a fixed point."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -11,6 +11,8 @@ from .._torch import has_values
 from ._dynamics import target_potential
 from ._network import Network, precise_device, row_sums
 from ._spectrum import jacobian_radius
+
+_BLOCK_LINKS = 2**21
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,15 @@ def design(
     """Return new link weights (M, L) and a report per reservoir, for `mean_input` (M, F)."""
     like = network.link_weight
     device = precise_device(like.device)
-    network = network.moved(device).cast(torch.float64)
+    # The links' own weights are converted a block at a time.
+    network = network._replace(link_weight=like.new_empty(0)).moved(device).cast(torch.float64)
+    network = network._replace(link_weight=like.to(device))
     mean_input = mean_input.to(device).double()
     count = len(mean_input)
 
     found: list[tuple[float | None, float]] = [(None, 1.0)] * count
     if radius is not None:
+        network = network.cast(torch.float64)
         found = [
             _scale_for(network.members(slice(m, m + 1)), mean_input[m : m + 1], radius)
             for m in range(count)
@@ -57,24 +62,41 @@ def design(
 
 def _designed(network: Network, mean_input: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The designed weights, and which neurons were floored or have no inhibitory link."""
-    weight, inhibitory = network.link_weight, network.link_inhibitory.bool()
-    target = network.link_target.long()
-    source_rate = network.target_rate.gather(1, network.link_source.long())
+    totals = [torch.zeros_like(network.leak)] * 4
+    for block in _blocks(network):
+        weight, inhibitory = block.link_weight, block.link_inhibitory.bool()
+        rate = network.target_rate.gather(1, block.link_source.long())
+        excitatory = inhibitory.logical_not()
+        terms = [weight * rate * excitatory, weight * rate * inhibitory]
+        terms += [-rate * inhibitory, weight.abs() * inhibitory]
+        totals = [total + row_sums(block, term) for total, term in zip(totals, terms, strict=True)]
+    excitation, inhibition, equal_inhibition, strength = totals
     needed = (
         (1 - network.leak) * target_potential(network)
         - (network.input_weight @ mean_input.unsqueeze(2)).squeeze(2)
-        - row_sums(network, weight * source_rate * inhibitory.logical_not())
+        - excitation
     )
     # No factor revives links that are all at 0, so those restart from equal strengths.
-    silent = row_sums(network, weight.abs() * inhibitory) == 0
-    profile = torch.where(silent.gather(1, target), -1.0, weight) * inhibitory
-    supplied = row_sums(network, profile * source_rate)
-
+    silent = strength == 0
+    supplied = torch.where(silent, equal_inhibition, inhibition)
     reachable = supplied != 0
     factor = needed / torch.where(reachable, supplied, 1.0)
-    changed = inhibitory & reachable.gather(1, target)
-    weight = torch.where(changed, profile * factor.clamp(min=0).gather(1, target), weight)
-    return weight, (factor < 0) & reachable, supplied == 0
+
+    parts = []
+    for block in _blocks(network):
+        weight, target = block.link_weight, block.link_target.long()
+        scaled = torch.where(silent.gather(1, target), -1.0, weight)
+        scaled = scaled * factor.gather(1, target).clamp(min=0)
+        changed = block.link_inhibitory.bool() & reachable.gather(1, target)
+        parts.append(torch.where(changed, scaled, weight).to(network.link_weight.dtype))
+    return torch.cat(parts, 1), (factor < 0) & reachable, supplied == 0
+
+
+def _blocks(network: Network) -> Iterator[Network]:
+    """The network with some of its links at a time, in float64, which bounds the scratch memory."""
+    links = (tensor.split(_BLOCK_LINKS, 1) for tensor in network[:4])
+    for target, source, weight, inhibitory in zip(*links, strict=True):
+        yield Network(target, source, weight.double(), inhibitory, *network[4:])
 
 
 def _scale_for(network: Network, mean_input: Tensor, radius: float) -> tuple[float, float]:

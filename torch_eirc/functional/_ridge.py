@@ -11,6 +11,7 @@ from ._network import to_precise
 from ._statistics import Statistics, about_zero
 
 _EPSILON = torch.finfo(torch.float64).eps
+_LEAST_RIDGE = 1e-18  # far above the squared rounding error of rates
 
 
 class Solution(NamedTuple):
@@ -50,6 +51,27 @@ def solve(
             f"the ridge solution overflows {dtype}; raise ridge, scale the data or use float64"
         )
     return Solution(weight, intercept, penalty)
+
+
+def penalised_factor(
+    gram: Tensor, cross: Tensor, ridge: float
+) -> tuple[Tensor, Tensor, Tensor, float]:
+    """Unit upper U, pivots d and R with U' diag(d) U = gram + ridge and U' diag(d) R = cross.
+
+    The ridge comes last, raised to where it stands clear of the sums' rounding error.
+    """
+    gram, cross = gram.double(), cross.double()
+    if not holds(gram.isfinite()):
+        raise ValueError("features: their squares overflow float64; scale them down")
+    ridge = max(ridge, _EPSILON * float(gram.trace()), _LEAST_RIDGE)
+    while True:
+        lower, failed = torch.linalg.cholesky_ex(gram + ridge * torch.eye(len(gram)).to(gram))
+        if not failed:
+            break
+        ridge *= 10
+    roots = lower.diagonal().unsqueeze(1)
+    rotated = torch.linalg.solve_triangular(lower, cross, upper=False) / roots
+    return lower.T / roots, roots.squeeze(1).square(), rotated, ridge
 
 
 def read_out(features: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:

@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import array_of
 from .._torch import under_transform
-from ..functional._dynamics import target_potential
-from ..functional._network import Network
-from . import _arguments
 
 
 class Constants(NamedTuple):
@@ -32,21 +30,20 @@ def is_worth_fusing(inputs: Tensor, weights: Sequence[Tensor]) -> bool:
 
 def fused_block(
     plain: Callable[..., tuple[Tensor, Tensor]],
-    networks: Sequence[Network],
+    watches: Sequence[Any],
     constants: Constants,
     lengths: Tensor | None,
     *tensors: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
     """`plain(*tensors)`: of the inputs, the state or None, and three weights with their biases."""
-    networks = [_arguments.checked_network(network) for network in networks]
-    _check_sizes(networks, *tensors)
+    _check_sizes([watch.layouts.arrays for watch in watches], *tensors)
     recording = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
-    return _Block.apply(plain, networks, constants, lengths, recording, *tensors)
+    return _Block.apply(plain, watches, constants, lengths, recording, *tensors)
 
 
-def _check_sizes(networks: Sequence[Network], inputs: Any, state: Any, *weights: Any) -> None:
+def _check_sizes(networks: Sequence[Any], inputs: Any, state: Any, *weights: Any) -> None:
     """The loops trust these, and a user may have replaced a parameter or a reservoir."""
-    (fast, size), (slow, middle) = (network.input_weight.shape[1:] for network in networks)
+    (fast, size), (slow, middle) = (network.input_weight.shape for network in networks)
     expected = [(2 * size, inputs.shape[2]), (2 * middle, fast), (2 * size, fast + slow)]
     shapes = [shape for rows, columns in expected for shape in ((rows, columns), (rows,))]
     found = [tuple(weight.shape) for weight in weights]
@@ -54,14 +51,8 @@ def _check_sizes(networks: Sequence[Network], inputs: Any, state: Any, *weights:
         raise ValueError(
             f"expected parameters of shapes {shapes} and a state to match, got {found}"
         )
-    if any(network.leak.dtype != inputs.dtype for network in networks):
+    if any(network.leak.itemsize != inputs.dtype.itemsize for network in networks):
         raise ValueError(f"expected reservoirs of the parameters' dtype, {inputs.dtype}")
-    if any(tensor.requires_grad for network in networks for tensor in network):
-        raise ValueError("a reservoir's own weights get no gradient; keep them as buffers")
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.detach().numpy())
 
 
 class _Block(torch.autograd.Function):
@@ -69,26 +60,28 @@ class _Block(torch.autograd.Function):
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
         from .cpu._block import BlockPass, Map
 
-        ctx.plain, networks, constants, lengths, recording, inputs, state, *weights = arguments
+        ctx.plain, watches, constants, lengths, recording, inputs, state, *weights = arguments
         batch, steps, channels = inputs.shape
         length = np.full(batch, steps) if lengths is None else lengths.numpy().clip(1, steps)
-        first = state
-        if first is None:
-            first = torch.cat([target_potential(one) for one in networks], 1).expand(batch, -1)
+        if state is None:
+            first = np.tile(np.concatenate([watch.start for watch in watches]), (batch, 1))
+        else:
+            first = array_of(state)
 
         # The loops multiply plain rates, so each map takes in its factors and the targets.
-        targets = np.concatenate([network.target_rate.numpy()[0] for network in networks])
-        sizes = [network.leak.shape[1] for network in networks]
+        layouts = [watch.layouts for watch in watches]
+        targets = np.concatenate([one.arrays.target_rate for one in layouts])
+        sizes = [len(watch.start) for watch in watches]
         units = np.repeat(np.array(constants.rate_scales, targets.dtype), sizes)
         origins = np.zeros(channels, targets.dtype), targets[: sizes[0]], targets
         scales = 1.0, units[: sizes[0]], units
         ctx.folds, maps = list(zip(constants.factors, scales, origins, strict=True)), []
         for k, (factor, scale, origin) in enumerate(ctx.folds):
-            weight = factor * scale * _array(weights[2 * k])
+            weight = factor * scale * array_of(weights[2 * k])
             offset = np.einsum("oi,i->o", weight, origin)  # not BLAS, whose threads would spin
-            maps.append(Map(weight, factor * _array(weights[2 * k + 1]) - offset))
-        ctx.run = BlockPass(networks, constants.softness, length.astype(np.int64), recording)
-        results = ctx.run.forward(maps, _array(inputs), _array(first))
+            maps.append(Map(weight, factor * array_of(weights[2 * k + 1]) - offset))
+        ctx.run = BlockPass(layouts, constants.softness, length.astype(np.int64), recording)
+        results = ctx.run.forward(maps, array_of(inputs), first)
         outputs, last, tapes = map(torch.from_numpy, results)
         ctx.save_for_backward(inputs, state, *weights, tapes)  # so that `backward` frees the tapes
         return outputs, last
@@ -100,7 +93,7 @@ class _Block(torch.autograd.Function):
         # With create_graph=True, or a transform of the backward pass, every step must be seen.
         if torch.is_grad_enabled() or under_transform():
             return (None,) * 5 + _plain_gradients(ctx.plain, tensors, needed, asked)
-        maps, *grads = ctx.run.backward(_array(tapes), *map(_array, asked), *needed[:2])
+        maps, *grads = ctx.run.backward(array_of(tapes), *map(array_of, asked), *needed[:2])
         for (weight, bias), (factor, scale, origin) in zip(maps, ctx.folds, strict=True):
             grads += [factor * scale * (weight - np.outer(bias, origin)), factor * bias]
         return (None,) * 5 + tuple(None if g is None else torch.from_numpy(g) for g in grads)

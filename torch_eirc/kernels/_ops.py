@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, holds
-from .._torch import under_transform
+from .._torch import in_onnx_export, under_transform
 from ..functional._network import Network
 from . import _arguments, _portable
 from ._backends import is_fused as is_fused
@@ -125,8 +125,8 @@ forecast = _operator(
 def differentiable_run(
     backend: str, network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """`run`, except where `torch.func` or forward mode would not see through an operator."""
-    if under_transform():
+    """`run`, except where `torch.func`, forward mode or ONNX would not see through an operator."""
+    if under_transform() or in_onnx_export():
         return _transparent_run(backend, list(network), inputs, state, lengths)
     return run(backend, list(network), inputs, state, lengths)
 

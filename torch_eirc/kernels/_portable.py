@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._torch import under_transform
+from .._torch import in_onnx_export, under_transform
 from ..functional._dynamics import adapted_weight, firing_rate, next_potential, rate_slope
 from ..functional._network import Network, precise_device
 from ..functional._ridge import read_out
@@ -31,8 +31,9 @@ def _product(network: Network, tracked: bool = False) -> Product:
 
 
 def _is_tracked(*tensors: Tensor) -> bool:
-    """Whether autograd or `torch.func` follows the steps, as they do outside the operators."""
-    return under_transform() or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
+    """Whether autograd, `torch.func` or ONNX follows the steps, as outside the operators."""
+    recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return recorded or under_transform() or in_onnx_export()
 
 
 class _Steps:

@@ -24,7 +24,8 @@ def differentiable_product(network: Network) -> Product:
     def product(rates: Tensor) -> Tensor:
         table = _table(rates)
         terms = table.index_select(0, source) * weight
-        return _from_table(torch.zeros_like(table).index_add(0, target, terms), rates)
+        rows = target.unsqueeze(1).expand_as(terms)
+        return _from_table(torch.zeros_like(table).scatter_add(0, rows, terms), rates)
 
     return product
 

@@ -14,7 +14,8 @@ from .._checks import holds, one_of
 from .._torch import has_values
 from ..functional._statistics import Statistics, added
 from ._assumptions import Assumptions
-from ._layer import EIReservoirLayer, first_state, layer_batch, run_layer
+from ._layer import EIReservoirLayer, layer_batch, run_layer
+from ._links import first_state
 from ._model import ReservoirModel
 from ._readout import (
     RidgeReadout,

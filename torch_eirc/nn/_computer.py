@@ -20,9 +20,9 @@ from ._assumptions import (
 )
 from ._feedback import DivergenceWarning, feedback_channels, inputs_ahead, named_feedback
 from ._forecast import Forecast, readout_features
-from ._layer import EIReservoirLayer, first_state, layer_batch, run_layer
+from ._layer import EIReservoirLayer, layer_batch, run_layer
 from ._lesson import Lesson, read_lesson
-from ._links import network_of
+from ._links import first_state, network_of
 from ._model import ReservoirModel
 from ._readout import (
     RidgeReadout,
@@ -34,6 +34,7 @@ from ._readout import (
     store_fit,
 )
 from ._scaling import AutoFitReport, Scaling, Unscaled
+from ._steppers import Parts
 from ._storage import (
     build_parts,
     describe_parts,
@@ -42,6 +43,7 @@ from ._storage import (
     unpacked_model,
     write_content,
 )
+from ._stream import Stream
 from ._stretches import Runner
 from ._viability import find_problems, warn_of
 
@@ -230,6 +232,16 @@ class ReservoirComputer(ReservoirModel):
         # A readout that learns online follows its reservoir.
         assume(self.readout, self._stamped(replace(assumptions, reservoir=None)))
         return self._outputs(outputs, lesson.raw), lesson.state_for_caller(last)
+
+    def stream(self, state: Any = None, forgetting: float = 1.0) -> Stream:
+        """A `Stream` of this model's outputs, which learns at each step that is given a target.
+
+        Args:
+            state: The state to start from, such as `last_state`.
+            forgetting: As in `partial_fit`, whose solution the stream keeps.
+        """
+        parts = Parts(self.layer, self.readout, self._scaling)
+        return Stream(parts, state, forgetting, self._notice_changes)
 
     def forecast(
         self,

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import holds
-from .._torch import without_subclasses
+from .._torch import is_observed, without_subclasses
 
 
 def whole_values(name: str, values: Tensor, dtype: torch.dtype) -> Tensor:
@@ -106,7 +106,7 @@ def as_exact(tensor: Tensor | None) -> Tensor | None:
 
 
 def traceable(buffer: Tensor) -> Tensor:
-    """`buffer` in a form that `torch.compile` takes, which subclasses are not."""
-    if type(buffer) is ExactBuffer and torch.compiler.is_dynamo_compiling():
+    """`buffer` in a form that `torch.compile` and `make_fx` take, which subclasses are not."""
+    if type(buffer) is ExactBuffer and (torch.compiler.is_dynamo_compiling() or is_observed()):
         return buffer.plain
     return buffer

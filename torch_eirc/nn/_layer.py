@@ -12,23 +12,26 @@ from torch.utils.hooks import RemovableHandle
 
 from .. import _checks as check
 from .._arrays import as_tensor, per_neuron
-from .._batch import Batch, as_batch, as_state, strict_batch
+from .._batch import Batch, as_batch, strict_batch
 from .._labels import Columns
 from .._torch import has_call_hooks, in_backward_pass, seed_from_torch
 from ..functional._design import DesignReport
-from ..functional._dynamics import target_potential
-from ..functional._network import Network
 from ..functional.wiring._base import Wiring
 from ..functional.wiring._given import GivenWiring
 from ..functional.wiring._random import RandomWiring, heterogeneous_targets
+from ..functional.wiring._shifted import ShiftedWiring
 from ..kernels import _ops as ops
 from ._design_advice import advised_design
+from ._direct import direct_run, forget_watch, watch_of
 from ._distributed import is_distributed, joint_batch
 from ._format import dtype_name, named_dtype, replace_buffer
 from ._hooks import HookFamily
 from ._integrity import LINK_BUFFERS
-from ._links import StoredReservoir, network_of
+from ._links import StoredReservoir, first_state, network_of
+from ._steppers import Parts
+from ._stream import Stream
 
+WIRINGS = {"random": RandomWiring, "shifted": ShiftedWiring}
 _DRAW_ONLY = {"wiring", *RandomWiring.__dataclass_fields__} - {"dale"}
 
 
@@ -47,7 +50,7 @@ class EIReservoirLayer(StoredReservoir):
     Args:
         input_size: Input channels F.
         hidden_size: Neurons N.
-        excitatory_fraction: Share of neurons that excite; they come first.
+        excitatory_fraction: Share of neurons that excite. With random wiring they come first.
         degree: Mean number of links into a neuron. `None` is 50, or N / 2 if that is fewer.
         balance: Mean sum of the weights into a neuron. Excitation alone sums to 1.
         weight_scale: Factor on all recurrent weights.
@@ -64,7 +67,8 @@ class EIReservoirLayer(StoredReservoir):
         batch_first: Whether batches are (B, T, F) rather than (T, B, F).
         backend: "numba" (fused, CPU), "triton" (fused, GPU), "torch" (any device), or "auto" for
             the best.
-        wiring: "random", the paper's, which the settings of the links and the input shape.
+        wiring: "random", the paper's, or "shifted", which runs several times as fast on the CPU.
+            There neuron i hears neurons i + offset modulo N, for `degree` random offsets.
         shuffle: Deal the weights out over the links at random. Needs `dale=False`.
         excitatory_strength: Mean excitatory weight, in place of 1 / (degree * fraction).
         inhibitory_strength: Mean inhibitory magnitude, in place of the one `balance` implies.
@@ -110,15 +114,15 @@ class EIReservoirLayer(StoredReservoir):
     ) -> None:
         super().__init__()
         size = self.hidden_size = check.whole_number("hidden_size", hidden_size)
-        if wiring == "random":
+        if isinstance(wiring, str) and wiring in WIRINGS:
             degree = min(50, size / 2) if degree is None else degree
-            wiring = RandomWiring(
+            wiring = WIRINGS[wiring](
                 input_size, size, excitatory_fraction, degree, balance, weight_scale, weight_spread,
                 dale, shuffle, excitatory_strength, inhibitory_strength, input_fraction,
                 input_spread,
             )  # fmt: skip
         if not isinstance(wiring, Wiring):
-            raise ValueError(f"wiring: expected 'random', got {wiring!r}")
+            raise ValueError(f"wiring: expected 'random' or 'shifted', got {wiring!r}")
         self._wiring: Wiring | None = wiring
         self.input_size, self.dale = wiring.input_size, bool(dale)
         self.steepness = check.number_in("steepness", steepness, "(0, inf)")
@@ -197,6 +201,10 @@ class EIReservoirLayer(StoredReservoir):
 
         `state=None` starts each neuron at its target rate.
         """
+        plain = not (torch.compiler.is_compiling() or (self._adaptation_hooks and self.training))
+        if plain and (results := direct_run(self, inputs, state)) is not None:
+            self._refuse_stale_replay(adapting=False)
+            return results
         device = self.link_weight.device
         batch = strict_batch("inputs", inputs, self.input_size, device, self.batch_first)
         check_dtype("inputs", batch.data, self.link_weight)
@@ -205,10 +213,20 @@ class EIReservoirLayer(StoredReservoir):
         rates, state = run_layer(self, batch, state)
         return batch.restore(rates), batch.restore_state(state)
 
+    def stream(self, state: Any = None) -> Stream:
+        """A `Stream` of this layer's rates, which carries the `state` from step to step."""
+        return Stream(Parts(self), state)
+
+    def _settle(self) -> None:
+        super()._settle()
+        forget_watch(self)
+
     def _refuse_stale_replay(self, adapting: bool) -> None:
+        if not (adapting or self._weights_changed):
+            return
         if not in_backward_pass():
             self._weights_changed = False
-        elif adapting or self._weights_changed:
+        else:
             raise RuntimeError(
                 "activation checkpointing would rerun this reservoir with adapted weights and give "
                 "wrong gradients; keep the layer outside the checkpoint while it adapts, or remove "
@@ -286,6 +304,8 @@ class EIReservoirLayer(StoredReservoir):
         words = [f"{self.input_size}, {self.hidden_size}"]
         if isinstance(self._wiring, RandomWiring):
             words.append(f"degree={self._wiring.degree:g}")
+        if isinstance(self._wiring, ShiftedWiring):
+            words.append("wiring='shifted'")
         defaults = {"dale": True, "seed": None, "batch_first": True, "backend": "auto"}
         changed = [name for name, value in defaults.items() if getattr(self, name) != value]
         return ", ".join(words + [f"{name}={getattr(self, name)!r}" for name in changed])
@@ -304,22 +324,20 @@ def check_dtype(name: str, tensor: Tensor, like: Tensor) -> None:
         )
 
 
-def has_hooks(layer: EIReservoirLayer) -> bool:
-    """Whether anything waits for the layer to be called."""
-    return bool(layer.training and layer._adaptation_hooks) or has_call_hooks(layer)
-
-
-def network_for_pass(layer: EIReservoirLayer, adapting: bool = False) -> Network:
-    """The layer's network for a forward pass that autograd may record."""
-    if not torch.compiler.is_compiling():
-        layer._refuse_stale_replay(adapting)
-    return network_of(layer)
+def watch_for_pass(layer: EIReservoirLayer) -> Any:
+    """`watch_of` for a forward pass without a call, unless a hook waits for the call."""
+    if (layer.training and layer._adaptation_hooks) or has_call_hooks(layer):
+        return None
+    layer._refuse_stale_replay(adapting=False)
+    return watch_of(layer)
 
 
 def run_layer(layer: EIReservoirLayer, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:
     """`forward` on a checked batch of any dtype: rates (B, T, N) and state (B, N)."""
     adapting = layer.training and len(layer._adaptation_hooks) > 0
-    network = network_for_pass(layer, adapting)
+    if not torch.compiler.is_compiling():
+        layer._refuse_stale_replay(adapting)
+    network = network_of(layer)
     inputs, state = batch.data.to(network.leak.dtype), first_state(network, batch, state)
     lengths = batch.device_lengths()
     rates, last = ops.differentiable_run(
@@ -352,14 +370,6 @@ def layer_batch(layer: EIReservoirLayer, name: str, data: Any, columns: Columns 
     return as_batch(name, data, layer.input_size, device, layer.batch_first, columns=columns)
 
 
-def first_state(network: Network, batch: Batch, state: Tensor | None) -> Tensor:
-    """The first potentials (B, N) of one reservoir."""
-    shape = batch.data.shape[0], network.input_weight.shape[1]
-    if state is None:
-        return target_potential(network).expand(shape)
-    return as_state(state, shape, batch, ", with no axis for layers").to(network.leak.dtype)
-
-
 def describe_layer(layer: EIReservoirLayer) -> dict[str, Any]:
     """Plain values from which `rebuild_layer` makes a layer that can load this one's state."""
     return {
@@ -369,12 +379,18 @@ def describe_layer(layer: EIReservoirLayer) -> dict[str, Any]:
         "batch_first": layer.batch_first,
         "backend": layer.backend,
         "dtype": dtype_name(layer.link_weight.dtype),
-        "wiring": asdict(layer._wiring) if isinstance(layer._wiring, RandomWiring) else None,
+        "wiring": _describe_wiring(layer._wiring),
         "neurons": {
             name: values.tolist() if np.ptp(values) else float(values[0])
             for name, values in layer._neuron_settings.items()
         },
     }
+
+
+def _describe_wiring(wiring: Wiring | None) -> dict[str, Any] | None:
+    if not isinstance(wiring, RandomWiring):
+        return None
+    return asdict(wiring) | ({"wiring": "shifted"} if isinstance(wiring, ShiftedWiring) else {})
 
 
 def rebuild_layer(config: dict[str, Any]) -> EIReservoirLayer:

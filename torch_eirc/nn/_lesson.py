@@ -12,8 +12,8 @@ from .._checks import check_finite
 from ..functional._statistics import Statistics, added
 from ._assumptions import Assumptions, kept_state
 from ._forecast import readout_features
-from ._layer import EIReservoirLayer, first_state
-from ._links import network_of
+from ._layer import EIReservoirLayer
+from ._links import first_state, network_of
 from ._readout import RidgeReadout
 from ._scaling import Scaling, Unscaled
 from ._stretches import Runner

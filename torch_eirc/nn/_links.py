@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._batch import Batch, as_state
 from .._checks import warn
+from ..functional._dynamics import target_potential
 from ..functional._network import Network, dense_weights, row_sums
 from ..functional._spectrum import jacobian_radius
 from ._exact import traceable
@@ -62,6 +64,8 @@ class StoredReservoir(Wired):
     steepness: float
     adaptation_rate: float
     dale: bool
+    backend: str
+    batch_first: bool
     _weights_changed = False  # since the last forward pass
 
     def weight_matrix(self) -> Tensor:
@@ -116,3 +120,11 @@ def network_of(layer: StoredReservoir) -> Network:
     network = Network(*buffers, steepness, adaptation_rate)  # type: ignore[call-arg]
     alike = all(buffer.dtype == dtype for buffer in (layer.link_weight, *buffers[4:]))
     return network if alike else network.cast(dtype)
+
+
+def first_state(network: Network, batch: Batch, state: Tensor | None) -> Tensor:
+    """The first potentials (B, N) of one reservoir."""
+    shape = batch.data.shape[0], network.input_weight.shape[1]
+    if state is None:
+        return target_potential(network).expand(shape)
+    return as_state(state, shape, batch, ", with no axis for layers").to(network.leak.dtype)

@@ -1,7 +1,8 @@
 """The linear readout, solved in closed form."""
 
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
@@ -9,7 +10,7 @@ from torch.nn.utils.rnn import PackedSequence
 from .. import _checks as check
 from .._arrays import as_tensor
 from .._batch import as_batch, as_mask, matching_batch, matching_mask
-from .._torch import has_values
+from .._torch import has_values, own_buffers
 from ..functional._network import precise_device, to_precise
 from ..functional._ridge import Solution, read_out, solve
 from ..functional._statistics import Statistics, added
@@ -17,6 +18,9 @@ from ._assumptions import ASSUMPTION_ENTRIES, Assumptions
 from ._distributed import is_distributed
 from ._distributed_sums import Loaded, over_ranks
 from ._format import Versioned, check_entry, check_shapes, plain, replace_buffer
+
+if TYPE_CHECKING:
+    from ..kernels.cpu._recursion import Recursion
 
 _SUMS = [f"statistics_{name}" for name in Statistics._fields]
 
@@ -69,6 +73,7 @@ class RidgeReadout(Versioned):
     # Defaults on the class, which readouts pickled by an earlier release fall back on.
     _assumptions = Assumptions()
     _loaded: Loaded | None = None
+    _recursion: "Recursion | None" = None  # holds the samples instead, while a stream learns
 
     def __init__(
         self,
@@ -93,7 +98,20 @@ class RidgeReadout(Versioned):
             self.register_buffer("weight", weight)
             self.register_buffer("bias", weight.new_zeros(out_features) if bias else None)
         self.fitted_ridge: float | None = None
-        self._statistics: Statistics | None = None
+        self._statistics = None
+
+    @property
+    def _statistics(self) -> Statistics | None:
+        if self._recursion is None or (statistics := self._recursion.statistics()) is None:
+            return self.__dict__["_statistics"]
+        return statistics.moved(precise_device(self.weight.device))
+
+    @_statistics.setter
+    def _statistics(self, statistics: Statistics | None) -> None:
+        self.__dict__.update(_statistics=statistics, _recursion=None)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_statistics": self._statistics, "_recursion": None}
 
     @property
     def fitted(self) -> bool:
@@ -103,6 +121,8 @@ class RidgeReadout(Versioned):
     @property
     def sample_count(self) -> float:
         """Samples accumulated in this process, less any forgetting."""
+        if self._recursion is not None:
+            return self._recursion.count
         return 0 if self._statistics is None else float(self._statistics.weight)
 
     def forward(self, features: Tensor | PackedSequence) -> Any:
@@ -296,7 +316,7 @@ def assumptions_of(readout: RidgeReadout) -> Assumptions:
 
 
 def assume(readout: RidgeReadout, assumptions: Assumptions) -> None:
-    readout._assumptions = assumptions
+    vars(readout)["_assumptions"] = assumptions  # a stream cannot wait for `Module.__setattr__`
 
 
 def solution_for(
@@ -321,13 +341,56 @@ def store_fit(
 ) -> None:
     """Store sums that extend `faded` times the earlier ones, and any `solution` for them."""
     readout._statistics = statistics
-    if readout._loaded is not None:
-        readout._loaded = readout._loaded._replace(share=readout._loaded.share * faded)
+    _fade_loaded(readout, faded)
     if solution is not None:
         replace_buffer(readout, "weight", solution.weight.to(readout.weight))
         if readout.bias is not None:
             replace_buffer(readout, "bias", solution.bias.to(readout.weight))
         readout.fitted_ridge = float(solution.ridge) if has_values(solution.ridge) else 0.0
+
+
+def recursion_of(readout: RidgeReadout) -> "Recursion":
+    """The readout's samples, in the form that learns a step at a time. All streams share it."""
+    ridge = readout.fitted_ridge if readout.ridge == "auto" else readout.ridge
+    if readout._recursion is not None and readout._recursion.ridge == ridge:
+        return readout._recursion
+    from ..kernels.cpu._recursion import Recursion
+
+    statistics = readout._statistics
+    if ridge is None:
+        raise ValueError(
+            "ridge: a stream cannot choose one; fit on some data first, or set a number for 'auto'"
+        )
+    if statistics is None and readout.fitted:
+        raise ValueError(
+            "the readout has a solution without the sums behind it, so learning would start from "
+            "nothing; call fit first, or readout.reset() if that is what you want"
+        )
+    sizes = readout.in_features, readout.out_features
+    recursion = Recursion(statistics, *sizes, float(checked_ridge(ridge)), readout.bias is not None)
+    readout._statistics = None
+    readout._recursion = recursion
+    return recursion
+
+
+def store_step(readout: RidgeReadout, faded: float) -> None:
+    """Take the solution of `recursion_of(readout)`, which has learned a step."""
+    recursion, buffers = recursion_of(readout), own_buffers(readout)
+    like = buffers["weight"]
+    arrays = recursion.solution(np.float64 if like.dtype == torch.float64 else np.float32)
+    # Not `replace_buffer`, which would take a quarter of the step.
+    with torch.inference_mode(False):
+        for name, array in zip(("weight", "bias"), arrays, strict=True):
+            if buffers[name] is not None:
+                buffers[name] = torch.from_numpy(array).to(like)
+    if readout.fitted_ridge != recursion.ridge:
+        readout.fitted_ridge = recursion.ridge
+    _fade_loaded(readout, faded)
+
+
+def _fade_loaded(readout: RidgeReadout, faded: float) -> None:
+    if readout._loaded is not None:
+        readout._loaded = readout._loaded._replace(share=readout._loaded.share * faded)
 
 
 def refit(

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from torch.nn.functional import glu, linear, rms_norm, silu
 
 from .._batch import Batch, strict_batch
-from .._torch import seed_from_torch, under_transform
+from .._torch import is_observed, seed_from_torch
 from ..functional.wiring._motifs import STEEPNESS, MotifWiring
 from ..kernels import _ops as ops
 from ..kernels._block import Constants, fused_block, is_worth_fusing
-from ._layer import EIReservoirLayer, has_hooks, network_for_pass
+from ._layer import EIReservoirLayer, watch_for_pass
 
 FAST = {"paired": 0.35, "delayed": 0.6, "shortest": 1, "longest": 100, "gain": 0.25, "taper": 1.0}
 # A low gain, since a long sum of a steady input would saturate the neuron and stop its gradient.
@@ -90,23 +90,13 @@ class ReservoirBlock(nn.Module):
         """Outputs (B, T, H) and the last potentials (B, N), from the first ones."""
         maps = self.entry, self.middle, self.exit
         weights = [tensor for gated in maps for tensor in gated()]
-        if not self._can_fuse(batch.data, weights):
+        layers = self.fast, self.slow
+        watches = [watch_for_pass(one) for one in layers] if _can_fuse(batch.data, weights) else []
+        if not (watches and all(watches)):
             return self._plain(batch, batch.data, state, *weights)
-        networks = [network_for_pass(layer) for layer in (self.fast, self.slow)]
         constants = Constants([gated.factor for gated in maps], (FAST_SCALE, SLOW_SCALE), SOFTNESS)
         plain = partial(self._plain, batch.holding(batch.data.new_empty(0)))  # the form alone
-        return fused_block(plain, networks, constants, batch.lengths, batch.data, state, *weights)
-
-    def _can_fuse(self, inputs: Tensor, weights: list[Tensor]) -> bool:
-        """The fused loop calls no module, so it must not run where something would notice."""
-        if torch.compiler.is_compiling() or under_transform() or ops.under_autocast(inputs.device):
-            return False
-        if not all(type(t) in (Tensor, nn.Parameter) for t in (inputs, *weights)):
-            return False
-        layers = self.fast, self.slow
-        if not all(ops.is_fused(layer.backend, inputs.device) for layer in layers):
-            return False
-        return not any(map(has_hooks, layers)) and is_worth_fusing(inputs, weights)
+        return fused_block(plain, watches, constants, batch.lengths, batch.data, state, *weights)
 
     def _plain(
         self, form: Batch, inputs: Tensor, state: Tensor | None, *weights: Tensor
@@ -123,6 +113,14 @@ class ReservoirBlock(nn.Module):
         summed = gated + glu(linear(both, *(self.exit.factor * part for part in exit)))
         outputs = rms_norm(summed, summed.shape[-1:], eps=SOFTNESS)
         return outputs, torch.cat([fast_state, slow_state], 1)
+
+
+def _can_fuse(inputs: Tensor, weights: list[Tensor]) -> bool:
+    """The fused loop calls no operator, so it must not run where something would notice."""
+    if torch.compiler.is_compiling() or is_observed() or ops.under_autocast(inputs.device):
+        return False
+    plain = all(type(tensor) in (Tensor, nn.Parameter) for tensor in (inputs, *weights))
+    return plain and inputs.is_cpu and is_worth_fusing(inputs, weights)
 
 
 def child_seeds(seed: int | None, count: int) -> list[Any]:

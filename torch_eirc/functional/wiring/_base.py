@@ -16,7 +16,9 @@ class Links(NamedTuple):
 
     def padded(self, length: int, size: int) -> "Links":
         """Append spare links, which act on nothing, until there are `length`."""
-        spare = (0, max(0, length - len(self.target)))
+        if length <= len(self.target):
+            return self
+        spare = (0, length - len(self.target))
         target = np.pad(self.target, spare, constant_values=size - 1)
         return Links(target, *(np.pad(part, spare) for part in self[1:]))
 

@@ -74,20 +74,31 @@ class RandomWiring(Wiring):
 
     def draw(self, seed: int) -> tuple[Links, dict[str, np.ndarray]]:
         for_links, for_input, _ = _streams(seed)
-        excitatory = first_are_excitatory(self.hidden_size, self.excitatory_fraction)
+        excitatory = self._kinds(for_links)
         neurons = {"excitatory": excitatory, "input_weight": self._input_weight(for_input)}
         return self._links(for_links, excitatory), neurons
 
+    def _kinds(self, generator: np.random.Generator) -> np.ndarray:
+        return first_are_excitatory(self.hidden_size, self.excitatory_fraction)
+
     def _links(self, generator: np.random.Generator, excitatory: np.ndarray) -> Links:
-        size, fraction = self.hidden_size, self.excitatory_fraction
+        size = self.hidden_size
         # Gaps between successes are geometric, which avoids N * N coin flips.
         gaps = generator.geometric(self.degree / size, self.capacity)
         position = np.cumsum(np.minimum(gaps, size * size + 1)) - 1
         target, source = (
             part.astype(np.int32) for part in np.divmod(position[position < size * size], size)
         )
-        inhibitory = ~excitatory[source]
+        return self._weighted(generator, target, source, excitatory)
 
+    def _weighted(
+        self,
+        generator: np.random.Generator,
+        target: np.ndarray,
+        source: np.ndarray,
+        excitatory: np.ndarray,
+    ) -> Links:
+        inhibitory, fraction = ~excitatory[source], self.excitatory_fraction
         excitatory_mean = self._excitation / (self.degree * fraction)
         if self.inhibitory_strength is not None:
             inhibitory_mean = self.inhibitory_strength
@@ -95,11 +106,13 @@ class RandomWiring(Wiring):
             inhibitory_mean = (self._excitation - self.balance) / (self.degree * (1 - fraction))
         else:
             inhibitory_mean = 0.0
-        magnitude = generator.standard_normal(len(source)) * (self.weight_spread * excitatory_mean)
-        magnitude += np.where(inhibitory, inhibitory_mean, excitatory_mean)
+        weight = generator.standard_normal(len(source))  # all in place, for the largest layers
+        weight *= self.weight_spread * excitatory_mean
+        weight += np.where(inhibitory, inhibitory_mean, excitatory_mean)
         if self.dale:
-            np.maximum(magnitude, 0, out=magnitude)
-        weight = self.weight_scale * np.where(inhibitory, -magnitude, magnitude)
+            np.maximum(weight, 0, out=weight)
+        np.negative(weight, out=weight, where=inhibitory)
+        weight *= self.weight_scale
         if self.shuffle:
             order = generator.permutation(len(weight))
             weight, inhibitory = weight[order], inhibitory[order]

@@ -7,12 +7,12 @@ import numpy as np
 
 from ..._threads import for_each, thread_count
 from ..._torch_threads import for_each_brief
-from ...functional._network import Network
 from ._block_loops import Block, Pool, backward_block, first_state_grad, run_block
 from ._gates import TILE, Gate, Sums
+from ._layouts import Layouts
 from ._matrix import Array, rounded_up
 from ._memory import aligned, empty_result
-from ._reservoir import legs, member_arrays, shared_reservoir, shared_transpose
+from ._reservoir import legs
 from ._vector import LINE_BYTES
 
 _WAITING_STEPS = 48  # whose gradients to a map's weights are summed together
@@ -57,11 +57,10 @@ class BlockPass:
     """
 
     def __init__(
-        self, networks: Sequence[Network], softness: float, length: Array, recording: bool
+        self, layouts: Sequence[Layouts], softness: float, length: Array, recording: bool
     ) -> None:
-        arrays = [member_arrays(network, 0) for network in networks]
-        self._forth = [shared_reservoir(one) for one in arrays]
-        self._back = list(map(shared_transpose, arrays, self._forth)) if recording else []
+        self._forth = [one.sliced() for one in layouts]
+        self._back = [one.transpose() for one in layouts] if recording else []
         self._softness, self._length, self._recording = softness, length, recording
         self._dtype, self._width = self._forth[0].dtype, self._forth[0].width
         fast, slow = (reservoir.neurons.size for reservoir in self._forth)

@@ -6,17 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._arrays import array_of
 from ..._threads import for_each
 from ...functional._network import Network
+from ._layouts import Layouts, layouts_of, member_arrays
 from ._loops import adapt_groups, backward_group, forecast_group
 from ._matrix import Array
 from ._memory import empty_result
-from ._reservoir import Reservoir, member_arrays, shared_reservoir, shared_transpose
-from ._seams import SHORTEST, run_in_pieces
-
-
-def _array(tensor: Tensor) -> Array:
-    return np.ascontiguousarray(tensor.detach().numpy())
+from ._reservoir import Reservoir
+from ._seams import run_sequences
 
 
 def _rows(sequences: Array) -> Array:
@@ -37,11 +35,12 @@ def _per_step(like: Tensor, width: int, lengths: Tensor | None) -> Array:
 
 
 def _for_members(
-    network: Network, work: Callable[[Reservoir, int], None], transposed: bool = False
+    network: Network,
+    work: Callable[[Reservoir, int], None],
+    layout: Callable[[Layouts], Reservoir] = Layouts.quickest,
 ) -> None:
     def on_member(member: int) -> None:
-        laid_out = shared_transpose if transposed else shared_reservoir
-        work(laid_out(member_arrays(network, member)), member)
+        work(layout(layouts_of(member_arrays(network, member))), member)
 
     for_each(on_member, range(network.steepness.numel()))
 
@@ -49,19 +48,12 @@ def _for_members(
 def run(
     network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    first, length = _spans(inputs, lengths)
+    _, length = _spans(inputs, lengths)
     rates, states = _per_step(inputs, state.shape[2], lengths), state.detach().numpy().copy()
     source = inputs.detach().numpy()
 
     def work(reservoir: Reservoir, m: int) -> None:
-        sequences = np.ascontiguousarray(source[m])
-        if len(length) > reservoir.width // 2 or length.min() < SHORTEST:
-            reservoir.run(_rows(sequences), states[m], first, length, _rows(rates[m]))
-            return
-        for b, steps in enumerate(length):
-            run_in_pieces(
-                reservoir, sequences[b, :steps], states[m, b : b + 1], rates[m, b, :steps]
-            )
+        run_sequences(reservoir, source[m], states[m], length, rates[m])
 
     _for_members(network, work)
     return torch.from_numpy(rates), torch.from_numpy(states)
@@ -78,7 +70,7 @@ def backward(
     first, length = _spans(rates, lengths)
     inputs_grad = _per_step(rates, network.input_weight.shape[2], lengths)
     state_grad = final_grad.detach().numpy().copy()
-    outputs, wanted, states = _array(rates), _array(rates_grad), _array(state)
+    outputs, wanted, states = array_of(rates), array_of(rates_grad), array_of(state)
 
     def work(reservoir: Reservoir, m: int) -> None:
         def on_group(group: slice) -> None:
@@ -92,7 +84,7 @@ def backward(
 
         reservoir.for_groups(on_group, length)
 
-    _for_members(network, work, transposed=True)
+    _for_members(network, work, Layouts.transpose)
     return torch.from_numpy(inputs_grad), torch.from_numpy(state_grad)
 
 
@@ -105,7 +97,7 @@ def adapt(
 
     def work(m: int) -> None:
         arrays = member_arrays(network, m)
-        reservoir = Reservoir(arrays)  # its own, since the weights change
+        reservoir = Reservoir(arrays, adapting=True)  # its own, since the weights change
         reservoir.call(
             adapt_groups, _rows(np.ascontiguousarray(source[m])), states[m], first, length,
             np.ascontiguousarray(arrays.target_rate), float(arrays.adaptation_rate),
@@ -123,7 +115,11 @@ def forecast(
     first, length = _spans(inputs, None)
     outputs = _per_step(inputs, len(feedback), None)
     source, states = inputs.detach().numpy().copy(), state.detach().numpy().copy()
-    readouts, biases, channels = _array(weight), _array(bias).astype(np.float64), _array(feedback)
+    readouts, biases, channels = (
+        array_of(weight),
+        array_of(bias).astype(np.float64),
+        array_of(feedback),
+    )
 
     def work(reservoir: Reservoir, m: int) -> None:
         count, padded = reservoir.neurons[:2]

@@ -6,10 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite.binding import get_host_cpu_features
 
+
+def _has_many_registers() -> bool:
+    try:
+        return bool(get_host_cpu_features().get("avx512f"))
+    except RuntimeError:  # LLVM cannot tell on every system
+        return False
+
+
+STRIP_LINES = 4 if _has_many_registers() else 1  # such that four strips fit in the registers
 # Numba notices a change only in the cached function's own file, and not in the parts it inlines.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_EDITION = hashlib.sha256(_SOURCES).hexdigest()[:12]
+_EDITION = hashlib.sha256(_SOURCES).hexdigest()[:12] + f"_{STRIP_LINES}"
+PART_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
@@ -29,8 +40,7 @@ def loop(function: Callable[..., Any]) -> Any:
 
 def part(function: Callable[..., Any], **options: Any) -> Any:
     """A piece of a `loop`. It cannot be called from Python, which shortens compilation."""
-    options |= {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return numba.njit(function, error_model="numpy", **options)
+    return numba.njit(function, **PART_OPTIONS, no_cpython_wrapper=True, **options)
 
 
 def inlined_part(function: Callable[..., Any]) -> Any:

@@ -15,7 +15,7 @@ from ._vector import fma, line_width, load_item, load_line, sigmoid_of_negative,
 
 class Neurons(NamedTuple):
     size: int
-    padded: int  # `size` rounded up to whole lines; the input channels start here
+    padded: int  # at least `size`, in whole lines; the input channels start here
     steepness: float
     threshold: Array
     leak: Array
@@ -25,7 +25,7 @@ class Neurons(NamedTuple):
 def fire(neurons: Neurons, x: Array, v: Array, lanes: int) -> None:
     width, steepness, threshold = line_width(x), neurons.steepness, neurons.threshold
     if lanes == 1:
-        for k in range(0, neurons.padded, width):
+        for k in range(0, neurons.size, width):
             deficit = load_line(threshold, k) - load_line(v, k)
             store(x, k, sigmoid_of_negative(steepness * deficit))
     else:

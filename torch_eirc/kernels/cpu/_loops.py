@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 from ._jit import loop, part, reordering_part
 from ._lanes import Neurons, fire, get, pull_back, put, read_rows, write_rows
-from ._matrix import Array, Matrix, grow_inhibition
-from ._team import multiply_together
+from ._matrix import Array, grow_inhibition
+from ._team import Layout, multiply_together
 from ._vector import fma, line_width, load_item, load_line, store
 
 
 class Group(NamedTuple):
     """A reservoir at work on some sequences."""
 
-    matrix: Matrix
+    matrix: Layout
     neurons: Neurons
     x: Array
     v: Array
@@ -64,10 +64,13 @@ def _advance(work: Group, sequences: Sequences, step: int) -> None:
 
 @loop
 def run_group(work: Group, sequences: Sequences, rates: Array, square: Array) -> None:
+    x, lanes, first, length = work.x, work.lanes, sequences.first, sequences.length
     _begin(work, sequences)
     for step in range(sequences.start, sequences.stop):
         _advance(work, sequences, step)
-        write_rows(work.x[0], work.lanes, rates, sequences.first, sequences.length, step, square)
+        for group in range(len(x)):
+            own = slice(group * lanes, (group + 1) * lanes)
+            write_rows(x[group], lanes, rates, first[own], length[own], step, square)
 
 
 @loop
@@ -126,14 +129,14 @@ def forecast_group(
     inputs, state, first, _, steps, start, stop = sequences
     _begin(work, sequences)
     for b in range(len(state)):
-        put(inputs[first[b]], x[0], neurons.padded, lanes, b)
+        put(inputs[first[b]], x[b // lanes], neurons.padded, lanes, b % lanes)
     for step in range(start, stop):
         if step:
             _advance(work, sequences, step)
         for b in range(len(state)):
             row = first[b] + step
             for k in range(len(feedback)):
-                outputs[row, k] = _dot(weight[k], x[0], lanes, b) + bias[k]
+                outputs[row, k] = _dot(weight[k], x[b // lanes], lanes, b % lanes) + bias[k]
                 if step + 1 < steps:
                     inputs[row + 1, feedback[k]] = outputs[row, k]
 

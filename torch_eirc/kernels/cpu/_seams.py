@@ -13,13 +13,27 @@ import numpy as np
 from ._matrix import Array
 from ._reservoir import Reservoir
 
-SHORTEST = 1500  # steps; below this the overlap costs more than the pieces save
+_SHORTEST = 1500  # steps; below this the overlap costs more than the pieces save
 _TOLERANCE = 16  # units of rounding; two converged runs keep differing by a few
 _PIECE_COST = 4  # a step of all pieces, in steps of one sequence: 3 on two threads, 5 on one
 _LEG = 48  # the fewest steps over which the rate of forgetting is measured
 
 
-def run_in_pieces(reservoir: Reservoir, inputs: Array, state: Array, rates: Array) -> None:
+def run_sequences(
+    reservoir: Reservoir, inputs: Array, state: Array, length: Array, rates: Array
+) -> None:
+    """Fill `rates` (B, T, N) from `inputs` (B, T, F), and advance `state` (B, N) in place."""
+    inputs, (batch, steps, channels) = np.ascontiguousarray(inputs), inputs.shape
+    idle_lanes = batch <= reservoir.lanes(2) // 2
+    if idle_lanes and length.min() >= _SHORTEST:
+        for b, end in enumerate(length):
+            _run_in_pieces(reservoir, inputs[b, :end], state[b : b + 1], rates[b, :end])
+    else:
+        first, rows = np.arange(batch) * steps, rates.reshape(batch * steps, -1)
+        reservoir.run(inputs.reshape(-1, channels), state, first, length, rows)
+
+
+def _run_in_pieces(reservoir: Reservoir, inputs: Array, state: Array, rates: Array) -> None:
     """Fill `rates` (T, N) from `inputs` (T, F), and advance `state` (1, N) in place."""
     leg = min(max(len(inputs) // 64, _LEG), 256)  # slow modes take a while to show
     done = 2 * leg

@@ -10,18 +10,21 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 from ..._threads import for_each, thread_count
-from ._jit import loop, part
+from ._jit import PART_OPTIONS, loop, part
 from ._matrix import Array, Matrix, multiply
+from ._shifts import Shifts, multiply_shifts, wrap_around
+
+Layout = Matrix | Shifts
 
 # Cells of the shared array, two cache lines apart: the step, shares done, then each share's claim.
 # Beside the step stand the spins that a thread may wait, and whether the leader has lost patience.
 _GAP = 16
 _STEP, _PATIENCE, _ALONE, _DONE, _CLAIMS = 0, 1, 2, _GAP, 2 * _GAP
-_SPINS_PER_ENTRY = 40  # a spin takes about as long as an entry, so only a stalled thread is so late
-_ENTRIES_PER_SHARE = 40_000  # below this, handing a share over costs more than it saves
+_SPINS_PER_VISIT = 40  # a spin takes about as long as a visit, so only a stalled thread is so late
+_VISITS_PER_SHARE = 40_000  # below this, handing a share over costs more than it saves
 
 
 def _cell(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -51,22 +54,54 @@ def _atomic(operation: str) -> Any:
 _add, _raise_to = _atomic("add"), _atomic("max")  # both return the old value
 
 
-@part
-def _take(
-    matrix: Matrix, x: Array, v: Array, lanes: int, team: Array, share: int, step: int
+def _prepare(matrix: Layout, x: Array) -> None:
+    """Whatever the layout needs done to `x` before a product. Only kernels can call this."""
+
+
+def _multiply_share(
+    matrix: Layout, x: Array, v: Array, lanes: int, share: int, shares: int
 ) -> None:
-    if _raise_to(team, _CLAIMS + share * _GAP, step) < step:
-        slices, shares = len(matrix.starts) - 1, (len(team) - _CLAIMS) // _GAP
+    """One share of the rows, for every group. Only kernels can call this."""
+
+
+# Numba picks these by the layout's type. It compares annotations, so they have none.
+@overload(_prepare, jit_options=PART_OPTIONS, strict=False)
+def _prepare_for(matrix, x):  # type: ignore[no-untyped-def]
+    if matrix.instance_class is Shifts:
+        return lambda matrix, x: wrap_around(matrix, x)
+    return lambda matrix, x: None
+
+
+@overload(_multiply_share, jit_options=PART_OPTIONS, strict=False)
+def _multiply_share_for(matrix, x, v, lanes, share, shares):  # type: ignore[no-untyped-def]
+    if matrix.instance_class is Shifts:
+        return lambda matrix, x, v, lanes, share, shares: multiply_shifts(
+            matrix, x, v, share, shares
+        )
+
+    def by_slices(matrix, x, v, lanes, share, shares):  # type: ignore[no-untyped-def]
+        slices = len(matrix.starts) - 1
         first, last = slices * share // shares, slices * (share + 1) // shares
         for group in range(len(x)):
             multiply(matrix, x[group], v[group], lanes, first, last)
+
+    return by_slices
+
+
+@part
+def _take(
+    matrix: Layout, x: Array, v: Array, lanes: int, team: Array, share: int, step: int
+) -> None:
+    if _raise_to(team, _CLAIMS + share * _GAP, step) < step:
+        _multiply_share(matrix, x, v, lanes, share, (len(team) - _CLAIMS) // _GAP)
         _add(team, _DONE, 1)
 
 
 @part
-def multiply_together(matrix: Matrix, x: Array, v: Array, lanes: int, team: Array) -> None:
+def multiply_together(matrix: Layout, x: Array, v: Array, lanes: int, team: Array) -> None:
     """`multiply` on every group (row) of `x` and `v`, with whichever assistants are free."""
     shares = (len(team) - _CLAIMS) // _GAP
+    _prepare(matrix, x)
     step = _add(team, _STEP, 1) + 1
     for share in range(shares):
         _take(matrix, x, v, lanes, team, share, step)
@@ -78,7 +113,7 @@ def multiply_together(matrix: Matrix, x: Array, v: Array, lanes: int, team: Arra
 
 
 @loop
-def _assist(matrix: Matrix, x: Array, v: Array, lanes: int, team: Array, share: int) -> None:
+def _assist(matrix: Layout, x: Array, v: Array, lanes: int, team: Array, share: int) -> None:
     seen = spins = 0
     while seen >= 0 and spins <= team[_PATIENCE] and not _read(team, _ALONE):
         step, spins = _read(team, _STEP), spins + 1
@@ -88,25 +123,30 @@ def _assist(matrix: Matrix, x: Array, v: Array, lanes: int, team: Array, share: 
         seen = step
 
 
-def with_team(
-    lead: Callable[[Array], None], matrix: Matrix, x: Array, v: Array, lanes: int, steps: int
-) -> None:
-    """Call `lead(team)` while other threads assist its calls of `multiply_together`."""
-    entries = len(matrix.weights) * len(x) * (1 if lanes == 1 else 2)
-    shares = max(1, min(thread_count(), entries // _ENTRIES_PER_SHARE)) if steps >= 8 else 1
-    team = np.zeros(_CLAIMS + shares * _GAP, np.int64)
-    team[_PATIENCE] = _SPINS_PER_ENTRY * (entries // shares + x.size)
-    if shares > 1:
-        # Compile now: an assistant must not be spinning while the leader compiles.
-        _assist(matrix, x, v, lanes, np.full_like(team, -1), 0)
+def team_of(shares: int) -> Array:
+    return np.zeros(_CLAIMS + shares * _GAP, np.int64)
 
-    def work(share: int) -> None:
+
+def with_team(
+    lead: Callable[[Array], None], work: tuple[Layout, Array, Array, int], visits: int, steps: int
+) -> None:
+    """Call `lead(team)` while other threads assist its calls of `multiply_together` on `work`."""
+    worthwhile = visits // _VISITS_PER_SHARE if steps >= 8 else 1
+    shares = min(thread_count(), worthwhile) if worthwhile > 1 else 1
+    team = team_of(shares)
+    if shares == 1:
+        return lead(team)
+    team[_PATIENCE] = _SPINS_PER_VISIT * (visits // shares + work[1].size)
+    # Compile now: an assistant must not be spinning while the leader compiles.
+    _assist(*work, np.full_like(team, -1), 0)
+
+    def take_part(share: int) -> None:
         if share:
-            _assist(matrix, x, v, lanes, team, share)
+            _assist(*work, team, share)
             return
         try:
             lead(team)
         finally:
             team[_STEP] = -1
 
-    for_each(work, range(shares))
+    for_each(take_part, range(shares))

@@ -15,8 +15,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from ._jit import STRIP_LINES
+
 HEIGHT = 8  # matrix rows handled together
 LINE_BYTES = 64  # one cache line holds one neuron of each sequence in a group
+STRIP_BYTES = STRIP_LINES * LINE_BYTES  # neighbouring neurons of one sequence
 
 _INT32 = ir.IntType(32)
 
@@ -36,6 +39,10 @@ class _VectorModel(models.PrimitiveModel):
 
 def _line(array: Any) -> Vector:
     return Vector(array.dtype, 8 * LINE_BYTES // array.dtype.bitwidth)
+
+
+def _strip(array: Any) -> Vector:
+    return Vector(array.dtype, 8 * STRIP_BYTES // array.dtype.bitwidth)
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
@@ -68,13 +75,19 @@ def _loader(result: Callable[[Any], Any]) -> Any:
 load_item = _loader(lambda array: array.dtype)  # array[offset], without the negative-index test
 load_rows = _loader(lambda array: Vector(array.dtype, HEIGHT))
 load_line = _loader(_line)
+load_strip = _loader(_strip)
 
 
-@intrinsic
-def line_width(typing: Any, array: Any) -> Any:
-    """Elements of `array` in a line, as a compile-time constant."""
-    width = _line(array).width
-    return types.intp(array), lambda context, *_: context.get_constant(types.intp, width)
+def _counter(vector: Callable[[Any], Vector]) -> Any:
+    def count(typing: Any, array: Any) -> Any:
+        width = vector(array).width
+        return types.intp(array), lambda context, *_: context.get_constant(types.intp, width)
+
+    return intrinsic(count)
+
+
+# Elements of an array in a line and in a strip, as compile-time constants.
+line_width, strip_width = _counter(_line), _counter(_strip)
 
 
 @intrinsic
