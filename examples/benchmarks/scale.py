@@ -30,14 +30,37 @@ def start_up() -> None:
     print(f"import {imported - start:.2f} s, first forward {time.perf_counter() - imported:.1f} s")
 
 
-def large_layer() -> None:
+def large_layer(neurons: str, wiring: str) -> None:
     from torch_eirc import EIReservoirLayer
 
     start = time.perf_counter()
-    layer = EIReservoirLayer(1, 100_000, seed=0)
+    layer = EIReservoirLayer(1, int(neurons), wiring=wiring, seed=0)
     layer.design(0.5)
-    layer(torch.rand(100, 1))
-    print(f"{time.perf_counter() - start:.1f} s, {peak_megabytes():,.0f} MB for the whole process")
+    rates, _ = layer(torch.rand(100, 1))
+    seconds, peak = time.perf_counter() - start, peak_megabytes()
+    print(f"{seconds:.1f} s, {peak:,.0f} MB for the whole process, mean rate {rates.mean():.3f}")
+
+
+def long_stream(forgetting: str) -> None:
+    """A million steps of learning a noisy target, against the solution for all of them at once."""
+    from torch_eirc import EIReservoirLayer, ReservoirComputer, RidgeReadout
+
+    layer = EIReservoirLayer(1, seed=0, dtype=torch.float64)
+    layer.design(0.5)
+    online, batch = (
+        ReservoirComputer(layer, RidgeReadout(500, 1, dtype=torch.float64)) for _ in range(2)
+    )
+    inputs, noise = np.random.default_rng(0).random((2, 1_001_000, 1))
+    targets = np.roll(inputs, 1) * np.roll(inputs, 5) + 0.1 * noise
+    stream, peaks = online.stream(forgetting=float(forgetting)), []
+    for step in range(1_000_000):
+        stream.step(inputs[step], targets[step])
+        if step in (1000, 999_999):
+            peaks.append(peak_megabytes())
+    _, state = batch.partial_fit(inputs[:-1000], targets[:-1000], forgetting=float(forgetting))
+    outputs = np.array([stream.step(x) for x in inputs[-1000:]])
+    gap = np.abs(outputs - batch.predict(inputs[-1000:], state).numpy()).max()
+    print(f"the next 1,000 outputs differ by {gap:.1e}; memory grew by {np.ptp(peaks):.1f} MB")
 
 
 def long_fit() -> None:
@@ -70,18 +93,21 @@ def ceiling() -> None:
     print(f"{2000**3 / np.median(seconds) / 1e9:.0f} billion float64 multiply-adds a second")
 
 
-def measure(title: str, job: str, **environment: str) -> None:
+def measure(title: str, *job: str, **environment: str) -> None:
     print(f"{title}: ", end="", flush=True)
-    subprocess.run([sys.executable, __file__, job], env=os.environ | environment, check=True)
+    subprocess.run([sys.executable, __file__, *job], env=os.environ | environment, check=True)
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
-        globals()[sys.argv[1]]()
+        globals()[sys.argv[1]](*sys.argv[2:])
     else:
         with tempfile.TemporaryDirectory() as cache:
             measure("first process ever", "start_up", NUMBA_CACHE_DIR=cache)
             measure("second process", "start_up", NUMBA_CACHE_DIR=cache)
-            measure("100,000 neurons, compiling too", "large_layer", NUMBA_CACHE_DIR=cache)
+            for size in (("100000", "random"), ("1000000", "shifted")):
+                measure(" neurons, ".join(size), "large_layer", *size, NUMBA_CACHE_DIR=cache)
         measure("fit", "long_fit")
+        for forgetting in ("1", "0.999"):
+            measure(f"stream, forgetting {forgetting}", "long_stream", forgetting)
         measure("dense matrix product", "ceiling")

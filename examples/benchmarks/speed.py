@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from speed_contenders import PEERS, Ours, Timed
+from speed_contenders import PEERS, Ours, Timed, each
 from threadpoolctl import threadpool_limits
 
 from torch_eirc import EIReservoirLayer
 
-OURS = "torch_eirc"
-TURN = 0.4  # seconds
+WIRINGS = ("random", "shifted")
+TURN = 0.3  # seconds
 SLOW = 2  # a peer this many times behind the best one gets a single turn
 
 
@@ -37,10 +37,14 @@ class Case:
         return f"{self.job}, {self.neurons:,} neurons, {self.batch} x {self.steps:,} steps"
 
 
+FORGETTING = {"learn": 1.0, "learn and forget": 0.999}
 CASES = [
+    Case("call", 500, 1, 200),
+    Case("step", 500, 1, 200),
+    Case("learn", 500, 1, 200),
+    Case("learn and forget", 500, 1, 200),
     Case("run", 500, 1, 10_000),
     Case("run", 500, 1, 1_000),
-    Case("run", 500, 1, 1),
     Case("run", 500, 64, 200),
     Case("fit", 500, 1, 10_000),
     Case("forecast", 500, 1, 2_000),
@@ -71,6 +75,16 @@ def forward_and_backward(module: torch.nn.Module, inputs: torch.Tensor) -> Timed
     return lambda: torch.autograd.grad(module(inputs)[0], inputs, wanted)
 
 
+def single_calls(module: torch.nn.Module, inputs: torch.Tensor) -> Timed:
+    """One ordinary call for each step, with the state passed on."""
+    state = [None]
+
+    def call(x: torch.Tensor) -> None:
+        state[0] = module(x, state[0])[1]
+
+    return each(call, inputs.split(1, 1))
+
+
 class Bench:
     def __init__(self, device: torch.device, dtype: torch.dtype, rounds: int) -> None:
         self.device, self.dtype, self.rounds = device, dtype, rounds
@@ -91,11 +105,16 @@ class Bench:
         return statistics.median(times)
 
     def build(self, neurons: int) -> None:
-        if self.contenders and self.contenders[OURS].layer.hidden_size == neurons:
+        if self.contenders and self.contenders["random"].layer.hidden_size == neurons:
             return
-        layer = EIReservoirLayer(1, neurons, seed=0, device=self.device, dtype=self.dtype)
-        layer.design(0.5)
-        self.contenders = {OURS: Ours(layer)}
+        self.contenders = {}
+        for wiring in WIRINGS:
+            place = {"device": self.device, "dtype": self.dtype}
+            self.contenders[wiring] = Ours(
+                EIReservoirLayer(1, neurons, wiring=wiring, seed=0, **place)
+            )
+            self.contenders[wiring].layer.design(0.5)
+        layer = self.contenders["random"].layer
         for name, build in PEERS.items():
             try:
                 self.contenders[name] = build(layer)
@@ -104,14 +123,13 @@ class Bench:
 
     def prepare(self, case: Case, inputs: np.ndarray) -> dict[str, tuple[Timed, int]]:
         """Each contender's function to time, and the steps that it covers."""
-        layer = self.contenders[OURS].layer
-        if case.job == "backward":
+        if case.job in ("backward", "call"):
             rnn = torch.nn.RNN(1, case.neurons, batch_first=True).to(self.device, self.dtype)
+            modules = {wiring: self.contenders[wiring].layer for wiring in WIRINGS}
+            modules["nn.RNN"] = rnn.requires_grad_(False)
+            job = forward_and_backward if case.job == "backward" else single_calls
             data = torch.as_tensor(inputs, device=self.device)
-            modules = {OURS: layer, "nn.RNN": rnn.requires_grad_(False)}
-            return {
-                name: (forward_and_backward(m, data), case.steps) for name, m in modules.items()
-            }
+            return {name: (job(module, data), case.steps) for name, module in modules.items()}
         series = (0.5 + 0.4 * np.sin(np.arange(10_001) / 5))[:, None].astype(inputs.dtype)
         jobs = {}
         for name, contender in self.contenders.items():
@@ -119,6 +137,10 @@ class Bench:
                 # A dense product of this size takes milliseconds, so fewer steps will do.
                 steps = case.steps // (25 if case.neurons > 2_000 and "dense" in name else 1)
                 jobs[name] = contender.run(inputs[:, :steps]), steps
+            elif case.job == "step":
+                jobs[name] = contender.step(inputs[0]), case.steps
+            elif case.job in FORGETTING and hasattr(contender, "learn"):
+                jobs[name] = contender.learn(inputs[0], FORGETTING[case.job]), case.steps - 1
             elif case.job == "fit" and hasattr(contender, "fit"):
                 jobs[name] = contender.fit(series[: case.steps + 1]), case.steps
             elif case.job == "forecast" and hasattr(contender, "forecast"):
@@ -134,9 +156,11 @@ class Bench:
         first = {name: self.seconds(timed) for name, (timed, _) in jobs.items()}
         times: dict[str, list[float]] = {name: [] for name in jobs}
         for _ in range(self.rounds):
-            best = min(min(values, default=np.inf) for n, values in times.items() if n != OURS)
+            best = min(
+                min(values, default=np.inf) for n, values in times.items() if n not in WIRINGS
+            )
             for name, (timed, steps) in jobs.items():
-                if name == OURS or min(times[name], default=0) <= SLOW * best:
+                if name in WIRINGS or min(times[name], default=0) <= SLOW * best:
                     times[name].append(1e6 * self.turn(timed) / (steps * case.batch))
         medians = {name: statistics.median(values) for name, values in times.items()}
         extra = {n: first[n] - medians[n] * jobs[n][1] * case.batch / 1e6 for n in jobs}
@@ -145,18 +169,21 @@ class Bench:
             "microseconds": medians,
             "range": {name: [min(values), max(values)] for name, values in times.items()},
             "first_call_extra_seconds": {name: max(value, 0) for name, value in extra.items()},
-            "error": check_against_equations(self.contenders[OURS].layer, inputs),
+            "error": max(
+                check_against_equations(self.contenders[w].layer, inputs) for w in WIRINGS
+            ),
         }
 
 
 def show(result: dict[str, Any]) -> None:
     medians = result["microseconds"]
     print(f"\n{result['case']} (our rates are within {result['error']:.0e} of the equations)")
-    print(f"  {'':24}{'us/step':>10}{'range':>22}{'vs ours':>9}{'first call +s':>15}")
+    print(f"  {'':24}{'us/step':>10}{'range':>22} vs random vs shifted  first call +s")
     for name in sorted(medians, key=medians.get):
         span = "{:.2f} to {:.2f}".format(*result["range"][name])
         print(
-            f"  {name:24}{medians[name]:10.2f}{span:>22}{medians[name] / medians[OURS]:8.1f}x"
+            f"  {name:24}{medians[name]:10.2f}{span:>22}"
+            f"{medians[name] / medians['random']:9.1f}x{medians[name] / medians['shifted']:10.1f}x"
             f"{result['first_call_extra_seconds'][name]:15.2f}"
         )
 
@@ -168,26 +195,21 @@ def plot(results: list[dict[str, Any]], path: Path) -> None:
     axes = figure.subplots()
     for row, result in enumerate(results):
         peers = dict(result["microseconds"])
-        ours = peers.pop(OURS)
-        best = min(peers, key=peers.get)
+        for wiring, color in zip(WIRINGS, ("#0072B2", "#E69F00"), strict=True):
+            axes.plot(peers.pop(wiring), row, "D", color=color, label=f"torch_eirc, {wiring}")
         axes.plot(list(peers.values()), [row] * len(peers), "o", color="#999999", label="peers")
-        axes.plot(ours, row, "D", color="#0072B2", label=OURS)
-        axes.annotate(
-            f"{peers[best] / ours:.2g}x the speed of {best}",
-            (min(ours, peers[best]), row), (-4, 6), textcoords="offset points", fontsize=8,
-        )  # fmt: skip
     axes.set_yticks(range(len(results)), [result["case"] for result in results])
     axes.set(xscale="log", xlabel="microseconds per sequence and step (lower is better)")
     axes.set_ylim(len(results) - 0.5, -0.8)
-    axes.legend(handles=axes.lines[:2], loc="upper right")
+    axes.legend(handles=axes.lines[:3], loc="center right")
     figure.savefig(path, dpi=100)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--device", default="cpu", help="for torch_eirc and the torch peers")
-    parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
-    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--dtype", choices=["float64", "float32"], default="float32")
+    parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--only", default="", help="only the cases whose title contains this")
     parser.add_argument("--json", type=Path, help="write the results here")
     parser.add_argument("--plot", type=Path, help="draw the results here")

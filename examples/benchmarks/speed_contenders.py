@@ -26,6 +26,17 @@ def peer_weights(layer: EIReservoirLayer) -> tuple[Any, np.ndarray]:
     return weights, layer.input_weight.cpu().numpy()
 
 
+def each(step: Callable[..., Any], *sequences: Any) -> Timed:
+    """Call `step` on one row of the `sequences` after another."""
+    rows = list(zip(*sequences, strict=True))
+
+    def loop() -> None:
+        for row in rows:
+            step(*row)
+
+    return loop
+
+
 class Ours:
     def __init__(self, layer: EIReservoirLayer) -> None:
         self.layer, like = layer, layer.input_weight
@@ -35,6 +46,13 @@ class Ours:
 
     def run(self, inputs: np.ndarray) -> Timed:
         return partial(self.layer, self.tensor(inputs))
+
+    def step(self, inputs: np.ndarray) -> Timed:
+        return each(self.layer.stream().step, inputs)
+
+    def learn(self, series: np.ndarray, forgetting: float) -> Timed:
+        self.model.readout.reset()
+        return each(self.model.stream(forgetting=forgetting).step, series[:-1], series[1:])
 
     def fit(self, series: np.ndarray) -> Timed:
         return partial(self.model.fit, self.tensor(series[:-1]), self.tensor(series[1:]))
@@ -53,6 +71,19 @@ class ReservoirPy:
 
     def run(self, inputs: np.ndarray) -> Timed:
         return partial(self.reservoir.run, inputs[0] if len(inputs) == 1 else inputs)
+
+    def step(self, inputs: np.ndarray) -> Timed:
+        return each(self.reservoir.step, inputs)
+
+    def learn(self, series: np.ndarray, forgetting: float) -> Timed:
+        from reservoirpy.nodes import RLS
+
+        readout = RLS(forgetting=forgetting)
+
+        def step(x: np.ndarray, y: np.ndarray) -> None:
+            readout.partial_fit(self.reservoir.step(x)[None], y[None])
+
+        return each(step, series[:-1], series[1:])
 
     def fit(self, series: np.ndarray) -> Timed:
         reservoir, readout = self.model.nodes
@@ -95,6 +126,16 @@ class ReservoirPyJax:
         run = self.scan if len(inputs) == 1 else jax.jit(jax.vmap(self.scan))
         data = jax.numpy.asarray(inputs[0] if len(inputs) == 1 else inputs)
         return lambda: run(data).block_until_ready()
+
+    def step(self, inputs: np.ndarray) -> Timed:
+        # The state is an argument: from a constant one, the compiler would drop the product.
+        advance, state = self.jax.jit(self.node._step), [self.start]
+
+        def step(x: Any) -> None:
+            state[0] = advance(state[0], x)
+            state[0]["out"].block_until_ready()
+
+        return each(step, list(self.jax.numpy.asarray(inputs)))
 
     def fit(self, series: np.ndarray) -> Timed:
         data = self.jax.numpy.asarray(series)
@@ -143,6 +184,10 @@ class Resdag:
 
         return run
 
+    def step(self, inputs: np.ndarray) -> Timed:
+        self.layer.reset_state()
+        return each(self.layer, self.tensor(inputs)[:, None, None])
+
     def fit(self, series: np.ndarray) -> Timed:
         self.model, data = self.build(), self.tensor(series)[None]
         fit = self.trainer(self.model).fit
@@ -154,20 +199,37 @@ class Resdag:
 
 class Rclib:
     def __init__(self, layer: EIReservoirLayer) -> None:
-        from rclib import ESN, readouts, reservoirs
+        from rclib import readouts
 
         if layer.input_weight.dtype != torch.float64:
             raise ImportError("rclib has only float64")
-        size = layer.hidden_size
-        density = int(layer.link_weight.count_nonzero()) / size**2
-        self.model = ESN()
-        self.model.add_reservoir(reservoirs.RandomSparse(size, 0.85, density, input_scaling=0.05))
-        self.model.set_readout(readouts.Ridge(RIDGE, include_bias=True))
+        self.size = layer.hidden_size
+        self.density = int(layer.link_weight.count_nonzero()) / self.size**2
+        self.model = self._build(readouts.Ridge(RIDGE, include_bias=True))
+
+    def _build(self, readout: Any) -> Any:
+        from rclib import ESN, reservoirs
+
+        model = ESN()
+        model.add_reservoir(
+            reservoirs.RandomSparse(self.size, 0.85, self.density, input_scaling=0.05)
+        )
+        model.set_readout(readout)
+        return model
 
     def run(self, inputs: np.ndarray) -> Timed:
         # It has no batches and cannot return states in bulk; `predict` is its compiled loop.
         self.model.fit(np.eye(8, 1), np.eye(8, 1))
         return lambda: [self.model.predict(sequence) for sequence in inputs]
+
+    def step(self, inputs: np.ndarray) -> Timed:
+        return each(self.model.get_reservoir(0).advance, inputs[:, None])
+
+    def learn(self, series: np.ndarray, forgetting: float) -> Timed:
+        from rclib import readouts
+
+        model = self._build(readouts.Rls(forgetting, 1e-3, include_bias=True))
+        return each(model.partial_fit, series[:-1, None], series[1:, None])
 
     def fit(self, series: np.ndarray) -> Timed:
         return partial(self.model.fit, series[:-1], series[1:])
@@ -194,6 +256,14 @@ class TorchLoop:
             return rates
 
         return run
+
+    def step(self, inputs: np.ndarray) -> Timed:
+        rate = [self.input_weights.new_zeros(len(self.input_weights))]
+
+        def step(x: torch.Tensor) -> None:
+            rate[0] = torch.addmv(self.input_weights @ x, self.weights, rate[0]).tanh_()
+
+        return each(step, torch.as_tensor(inputs, device=self.weights.device))
 
 
 PEERS: dict[str, Callable[[EIReservoirLayer], Any]] = {
