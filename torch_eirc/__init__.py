@@ -24,6 +24,7 @@ if _typing.TYPE_CHECKING:
         NARMA10DataModule,
         TimeSeriesDataModule,
     )
+    from .forecasting._forecast import forecast
     from .io._reader import read_series
     from .metrics import MemoryCapacity, ValidPredictionTime
     from .training import AdaptationCallback, ClassifierModule, ReservoirModule
@@ -53,6 +54,7 @@ __all__ = [
     "ValidPredictionTime",
     "auto_fit",
     "diagnostics",
+    "forecast",
     "pool_rates",
     "read_series",
 ]
@@ -63,6 +65,7 @@ __getattr__ = _lazy.lazy_exports(
     {
         ".auto._fit": ["auto_fit"],
         ".data": [name for name in __all__ if name.endswith("DataModule")],
+        ".forecasting._forecast": ["forecast"],
         ".io._reader": ["read_series"],
         ".metrics": ["MemoryCapacity", "ValidPredictionTime"],
         ".training": ["AdaptationCallback", "ClassifierModule", "ReservoirModule"],

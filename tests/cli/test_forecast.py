@@ -7,17 +7,16 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
-from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import torch_eirc
 from torch_eirc import ReservoirComputer
 from torch_eirc.cli import main
-from torch_eirc.forecasting._forecaster import Forecaster
 from torch_eirc.forecasting._outputs import _as_text
-from torch_eirc.forecasting._series import read_column
+from torch_eirc.forecasting._reading import read_file
 from torch_eirc.io._options import ReadOptions
 from torch_eirc.plots import plot_forecast
 
@@ -35,6 +34,10 @@ def write_gas(path, months):
         for i in range(months)
     ]
     path.write_text("\n".join(["# monthly", "year,month,decimal date,average,ndays", *rows]))
+
+
+def read_column(path, notes=None):
+    return read_file(path, False, ReadOptions(), [] if notes is None else notes)[0][0]
 
 
 def read_out(path):
@@ -82,8 +85,9 @@ def test_a_new_process_and_python_give_the_saved_forecast(saved, tmp_path):
     table = read_out(saved / "out.csv")
     pd.testing.assert_frame_equal(read_out(tmp_path / "again.csv"), table, rtol=1e-9)
     history = pd.read_csv(saved / "gas.csv", comment="#")["average"]
-    values = ReservoirComputer.load(saved / "model.pt").forecast(history, 18)
-    np.testing.assert_allclose(values[:, 0], table["average"], rtol=1e-9)
+    np.testing.assert_allclose(torch_eirc.forecast(history, 18, season=12), table, rtol=1e-9)
+    alone = ReservoirComputer.load(saved / "model.pt").forecast(history, 18)
+    np.testing.assert_allclose(alone[:, 0], gas(np.arange(240, 258)), atol=1)
 
 
 def test_a_saved_model_continues_a_longer_file_and_prints_true_baselines(saved, forecast):
@@ -96,13 +100,16 @@ def test_a_saved_model_continues_a_longer_file_and_prints_true_baselines(saved, 
         printed = float(re.search(rf"\n{label} +(\S+)", out)[1])
         assert printed == pytest.approx(values.diff(lag)[198:].abs().mean(), rel=1e-3)
     assert re.search(r"error is \d+% below", out) and re.search(r"intervals held \d+% of", out)
+    shares = re.findall(r"\n +(\d+)% [a-z]", out.partition("is made of")[2])
+    assert sum(map(int, shares)) == pytest.approx(100, abs=2)
+    assert "\nwithout reservoirs" in out and "season: 12." in out
 
 
 def test_a_saved_model_says_when_the_file_is_another(saved, forecast):
     np.save("other.npy", gas(np.arange(100)))
     status, _, err = forecast("other.npy", "--horizon", 3, "--load", saved / "model.pt")
     assert status == 0
-    assert "fitted to 'average'" in err and "steps of 1 month" in err and "flatters" in err
+    assert "fitted to 'average'" in err and "steps of 1 month" in err
 
 
 def test_hours_with_decimal_commas_a_sentinel_and_an_empty_end(forecast):
@@ -132,11 +139,12 @@ def test_a_short_random_walk_on_business_days_newest_first(forecast):
     arguments = ["--horizon", 40, "--column", "10 yr", "--out", "out.csv", *SMALL]
     status, out, err = forecast("rates.csv", *arguments)
     assert status == 0
-    assert "does not help" in out and "2000-01-17" in err and "too short to give intervals" in err
+    assert "does not help" in out and "2000-01-17" in err
     table = read_out("out.csv")
     assert list(table.index) == list(days[70:])
     assert table["10 Yr"].between(4.5, 7.5).all()
-    assert table["lower_80"].notna().tolist() == [True] * 8 + [False] * 32
+    width = table["upper_80"] - table["10 Yr"]
+    assert 0.03 < width.iloc[0] < 0.1 < width.iloc[-1] < 1.5
 
 
 @pytest.mark.parametrize(
@@ -146,12 +154,14 @@ def test_a_short_random_walk_on_business_days_newest_first(forecast):
         ("gas.csv --horizon 0", "--horizon"),
         ("gas.csv --horizon soon", "--horizon"),
         ("nowhere.csv --horizon 3", "does not exist"),
-        ("short.csv --horizon 3", "has 12 value.*at least"),
+        ("short.csv --horizon 3", "has 7 value.*at least 8"),
         ("typo.csv --horizon 3", "none from 2024-01-03 to 2042-01-04.*--time=False"),
         ("doubtful.csv --horizon 3", "--date-format="),
         ("gas.csv --horizon 3 --column flow", "'flow' for --column.*'average'"),
         ("gas.csv --horizon 3 --column ndays --missing -1", "no values"),
         ("gas.csv --horizon 3 --level 80", "--level"),
+        ("gas.csv --horizon 3 --hidden-size 1", "--hidden-size"),
+        ("gas.csv --horizon 3 --series A", "leave out --series"),
         ("gas.csv --horizon 3 --out ./gas.csv", "would overwrite"),
         ("gas.csv --horizon 3 --out link.csv", "would overwrite"),
         ("gas.csv --horizon 3 --out a --save a", "would overwrite"),
@@ -165,7 +175,7 @@ def test_a_short_random_walk_on_business_days_newest_first(forecast):
 )
 def test_a_mistake_gives_one_line_and_touches_nothing(forecast, saved, arguments, message):
     write_gas(Path("gas.csv"), 60)
-    write_gas(Path("short.csv"), 12)
+    write_gas(Path("short.csv"), 7)
     os.link("gas.csv", "link.csv")
     Path("doubtful.csv").write_text("d,v\n02/01/2024,1\n01/02/2024,2\n")
     Path("typo.csv").write_text("d,v\n2024-01-01,1\n2024-01-02,2\n2024-01-03,1\n2042-01-04,2\n")
@@ -180,23 +190,78 @@ def test_a_mistake_gives_one_line_and_touches_nothing(forecast, saved, arguments
 def test_a_column_with_regular_gaps_gets_its_own_calendar(tmp_path):
     days = pd.date_range("2024-01-01", periods=30)
     pd.Series(NOISE[:30], days, name="v").where(days.day_of_week < 5).to_csv(tmp_path / "f.csv")
-    series = read_column(tmp_path / "f.csv", None, ReadOptions(), [])
+    series = read_column(tmp_path / "f.csv")
     assert series.timeline.step == "1 business day"
     np.testing.assert_array_equal(series.values, NOISE[:30][days.day_of_week < 5])
 
 
-def test_a_stacked_file_names_its_series_and_the_advice_works(forecast):
+def write_markets():
     days = pd.date_range("2024-01-01", periods=60)
-    levels = {"north": 10, "south": 500}
+    levels = {"north": 10, "=south": 500, "007": 40}
     rows = [f"{m},{d:%F},{v + NOISE[i]:.2f}" for i, d in enumerate(days) for m, v in levels.items()]
+    rows += [f"new,{day:%F},3" for day in days[:5]]
     Path("long.csv").write_text("\n".join(["market,day,price", *rows]))
-    status, _, err = forecast("long.csv", "--horizon", 3)
-    assert status == 1 and re.search("'market': 'north', 'south'.*--series=", err)
-    assert "--time" not in err
-    assert forecast("long.csv", "--horizon=3", "--series=south", "--out=o.csv", *SMALL)[0] == 0
-    table = read_out("o.csv")
-    assert list(table.index) == list(pd.date_range("2024-03-01", periods=3))
-    np.testing.assert_allclose(table["price"], 500, atol=5)
+
+
+def test_all_series_of_a_file_but_a_bad_one(forecast):
+    write_markets()
+    status, out, err = forecast("long.csv", "--horizon=3", "--out=o.csv", "--plot=p.png")
+    assert status == 0 and "3 series of 60 steps" in out and "are made of" in out
+    assert re.fullmatch(r"warning: left out the series 'new': .* 5 value.*\n", err)
+    table = pd.read_csv("o.csv", dtype={"series": str}, parse_dates=["day"])
+    assert list(table) == ["series", "day", "price", "lower_80", "upper_80"]
+    assert list(table["series"]) == list(np.repeat(["north", "'=south", "007"], 3))
+    assert list(table["day"]) == 3 * list(pd.date_range("2024-03-01", periods=3))
+    np.testing.assert_allclose(table["price"], np.repeat([10, 500, 40], 3), atol=2)
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_series_that_are_named(forecast):
+    write_markets()
+    assert forecast("long.csv", "--horizon=3", "--series=north", "--out=o.csv")[0] == 0
+    np.testing.assert_allclose(read_out("o.csv")["price"], 10, atol=2)
+    status, out, err = forecast("long.csv", "--horizon=1", "--series=007", "--series=north")
+    assert (status, err) == (0, "")
+    assert re.findall(r"\n(\S+) +2024-03-01", out) == ["north", "007"]
+    status, _, err = forecast("long.csv", "--horizon=3", "--series=new")
+    assert status == 1 and "has 5 value" in err
+
+
+def test_several_columns(forecast):
+    frame = pd.DataFrame({"a": 5 + NOISE[:9], "b": 50 + NOISE[9:18], "c": -9 - NOISE[:9]})
+    frame.to_csv("wide.csv", index=False)
+    for options, names in ((["--all-columns"], "abc"), (["--column=c", "--column=a"], "ca")):
+        assert forecast("wide.csv", "--horizon=1", "--out=o.csv", *options)[0] == 0
+        table = pd.read_csv("o.csv", index_col="series")
+        np.testing.assert_allclose(table["forecast"], frame[list(names)].mean(), atol=2)
+        assert "".join(table.index) == names
+
+
+def test_a_model_of_many_series_keeps_what_they_taught(forecast):
+    steps = NOISE.reshape(10, 40)
+    walks = 50 + (steps[:, 2:] - 0.9 * steps[:, :-2]).cumsum(1)
+    pd.DataFrame(walks.T, columns=list("abcdefghij")).to_csv("all.csv", index=False)
+    common = ["all.csv", "--horizon=2", "--season=1"]
+    assert forecast(*common, "--all-columns", "--save=m.pt", "--out=saved.csv")[0] == 0
+    assert forecast(*common[:2], "--all-columns", "--load=m.pt", "--out=loaded.csv")[0] == 0
+    assert Path("loaded.csv").read_text() == Path("saved.csv").read_text()
+
+    forecast(*common, "--column=a", "--out=alone.csv")
+    forecast(*common, "--column=a", "--load=m.pt", "--out=taught.csv")
+    together = pd.read_csv("saved.csv")["forecast"][:2]
+    alone, taught = (pd.read_csv(f"{name}.csv")["a"] for name in ("alone", "taught"))
+    assert (taught - together).abs().sum() < 0.7 * (alone - together).abs().sum()
+
+
+def test_a_model_from_python_forecasts_by_itself(forecast):
+    values = gas(np.arange(100))
+    np.save("gas.npy", values)
+    model = torch_eirc.auto_fit(values, hidden_size=20, seed=0)
+    model.save("model.pt")
+    status, out, err = forecast("gas.npy", "--horizon=20", "--load=model.pt", "--out=o.csv")
+    assert status == 0 and "100% closed-loop reservoir" in out
+    assert "flatters" in err and "too short to give intervals from step 13" in err
+    np.testing.assert_allclose(pd.read_csv("o.csv").iloc[:, 1], model.forecast(values, 20)[:, 0])
 
 
 MONTHS = pd.date_range("1990", periods=60, freq="MS")
@@ -245,11 +310,13 @@ def station_record():
 def test_downloads_are_read_rightly_and_forecast(forecast, monkeypatch, download, options, warning):
     text, stamps, values = download
     Path("download.txt").write_text(text)
-    fit = Mock(wraps=Forecaster.fit)
-    monkeypatch.setattr(Forecaster, "fit", fit)
+    read = []
+    monkeypatch.setattr(
+        "torch_eirc.cli._forecast.read_file", lambda *a: read.append(read_file(*a)) or read[0]
+    )
     status, _, err = forecast("download.txt", "--horizon=3", "--out=o.csv", *options, *SMALL)
     assert status == 0 and warning in err
-    np.testing.assert_allclose(fit.call_args.args[0].values, values)
+    np.testing.assert_allclose(read[0][0][0].values, values)
     assert list(read_out("o.csv").index) == list(stamps.shift(3)[-3:])
 
 
@@ -267,7 +334,7 @@ def test_downloads_are_read_rightly_and_forecast(forecast, monkeypatch, download
 def test_the_default_column_holds_measurements(tmp_path, name, values, chosen):
     frame = pd.DataFrame({name: values, "temp": NOISE[60:120]}, pd.date_range("2024", periods=60))
     frame.to_csv(tmp_path / "f.csv")
-    assert read_column(tmp_path / "f.csv", None, ReadOptions(), []).name == chosen
+    assert read_column(tmp_path / "f.csv").name == chosen
 
 
 @pytest.mark.parametrize(
@@ -277,7 +344,7 @@ def test_a_guessed_marker_close_to_the_values_is_kept(tmp_path, base, code, kept
     values = np.tile([base, code, *(base + np.array([12, 35, 4, 61, 2]))], 5)
     np.savetxt(tmp_path / "rain.txt", values, "%d")
     notes = []
-    series = read_column(tmp_path / "rain.txt", None, ReadOptions(), notes)
+    series = read_column(tmp_path / "rain.txt", notes)
     np.testing.assert_array_equal(series.values, np.where(kept | (values != code), values, np.nan))
     assert f"missing={code}" in notes[0]
 
@@ -292,7 +359,7 @@ def test_a_missing_package_and_a_lack_of_memory_are_named(forecast, monkeypatch)
         raise MemoryError
 
     write_gas(Path("gas.csv"), 60)
-    monkeypatch.setattr("torch_eirc.cli._forecast.Forecaster.fit", exhausted)
+    monkeypatch.setattr("torch_eirc.cli._forecast.Forecaster.forecasts", exhausted)
     status, _, err = forecast("gas.csv", "--horizon", 3)
     assert status == 1 and "error: out of memory" in err
 

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from torch_eirc import EIReservoirLayer, ReservoirComputer, RidgeReadout
 from torch_eirc.experiments import backtest, forecast_intervals
-from torch_eirc.forecasting._backtest import best_season
+from torch_eirc.forecasting._seasons import best_season
 
 
 def waves(steps, channels=1):

@@ -180,12 +180,29 @@ def test_all_series_at_once(read, tmp_path):
     wide = lines("land,2001,2002,2003", "a,1,2,-99", "b,4,5,6")
     for text, ids in [(SHOPS, [f"{s} / {i}" for s in "12" for i in "123"]), (wide, ["a", "b"])]:
         (tmp_path / "all.csv").write_text(text)
-        frames = read_all_series(tmp_path / "all.csv", None, ReadOptions(missing=-99), [])
-        assert list(frames) == ids
+        frames, failures = read_all_series(tmp_path / "all.csv", None, ReadOptions(missing=-99), [])
+        assert (list(frames), failures) == (ids, {})
         for name, frame in frames.items():
             pd.testing.assert_frame_equal(frame, read(text, missing=-99, series=name))
     (tmp_path / "one.csv").write_text("v\n1\n2\n")
-    assert list(read_all_series(tmp_path / "one.csv", None, ReadOptions(), [])) == [None]
+    assert list(read_all_series(tmp_path / "one.csv", None, ReadOptions(), [])[0]) == [None]
+
+
+@pytest.mark.parametrize(
+    ("wanted", "ids"),
+    [
+        (["2", "3"], ["2 / 3"]),
+        (["2 / 3", "1 / 1"], ["1 / 1", "2 / 3"]),
+        (["3"], ["1 / 3", "2 / 3"]),
+    ],
+)
+def test_some_series_at_once(tmp_path, wanted, ids):
+    (tmp_path / "all.csv").write_text(SHOPS)
+    assert (
+        list(read_all_series(tmp_path / "all.csv", None, ReadOptions(series=wanted), [])[0]) == ids
+    )
+    with pytest.raises(ValueError, match="no '9' for series"):
+        read_all_series(tmp_path / "all.csv", None, ReadOptions(series=[*wanted, "9"]), [])
 
 
 def test_series_that_share_no_stamp(read):

@@ -9,7 +9,7 @@ from .. import __version__
 
 # Each module loads only when its command runs, and offers `run(command, arguments)`.
 _COMMANDS = {
-    "forecast": ("._forecast", "forecast a series in a file"),
+    "forecast": ("._forecast", "forecast the series in a file"),
     "compare": ("._compare", "score the paper's five variants side by side"),
     "reproduce": ("._reproduce", "run the paper's studies, as data and plots"),
     "fit": ("._lightning", "tune and fit a reservoir from a YAML config"),

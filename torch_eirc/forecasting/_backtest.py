@@ -1,12 +1,10 @@
 """Forecasts from many points in the past, beside two naive baselines."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.signal import correlate, detrend
 
 from .._arrays import as_tensor, check_time_order, on_cpu
 from .._checks import whole_number
@@ -96,14 +94,22 @@ def backtest(
         raise ValueError("series: there are only gaps to score after start; lower it")
 
     predicted = {
-        "reservoir": _forecasts(model, filled, starts, horizon).clip(min=minimum),
-        "persistence": filled[starts - 1, None],
+        "reservoir": model_forecasts(model, filled, starts, horizon).clip(min=minimum),
+        "persistence": repeated(filled, starts - 1, horizon, 1),
     }
     if season is not None:
-        predicted["seasonal naive"] = filled[starts[:, None] - season + ahead % season]
+        predicted["seasonal naive"] = repeated(filled, starts - 1, horizon, season)
     shape = (len(starts), horizon, *given.shape[1:])
     errors = {name: (each - truth).reshape(shape) for name, each in predicted.items()}
     return Backtest(starts, errors, season)
+
+
+def repeated(values: np.ndarray, origins: np.ndarray, horizon: int, period: int) -> np.ndarray:
+    """Repeat the `period` values up to each origin, (origins, horizon, ...). 1 is persistence."""
+    steps = origins[:, None] + 1 - period + np.arange(horizon) % period
+    forecasts = values[steps.clip(min=0)]
+    forecasts[steps < 0] = np.nan
+    return forecasts
 
 
 def interpolate(values: np.ndarray) -> np.ndarray:
@@ -115,33 +121,11 @@ def interpolate(values: np.ndarray) -> np.ndarray:
     return np.stack([np.interp(steps, steps[ok], channel[ok]) for channel, ok in channels], 1)
 
 
-def _forecasts(
+def model_forecasts(
     model: ReservoirComputer, values: np.ndarray, starts: np.ndarray, horizon: int
 ) -> np.ndarray:
+    """(starts, horizon, channels), each from all the `values` before its start."""
     series = as_tensor("series", values[None], model.layer.link_weight.device)
     forecasts = rolling_forecasts(model, series, starts.tolist(), horizon)
     stacked = forecasts[:, 0].cpu().double().numpy()
     return np.where(np.isnan(stacked), np.inf, stacked)  # NaN would pass for a gap
-
-
-def best_season(values: np.ndarray, horizon: int, calendar: Sequence[int] = ()) -> int | None:
-    """Return the period that gives the best seasonal naive forecast of a (T,) series, if any.
-
-    The candidates are the calendar's cycles and the highest peak of the autocorrelation.
-    """
-    centred = detrend(values)
-    correlation = correlate(centred, centred)[len(values) - 1 :][: len(values) // 3 + 1]
-    candidates = [period for period in calendar if 2 * period <= len(values)]
-    if len(rises := np.flatnonzero(np.diff(correlation) > 0)):
-        peak = int(rises[0] + correlation[rises[0] :].argmax())
-        if correlation[peak] - max(correlation[:peak].min(), 0) > 0.25 * correlation[0]:
-            candidates.append(peak)
-
-    def error(period: int) -> float:
-        ahead = np.linspace(0, min(horizon, len(values) // 2) - 1, 50).astype(int)
-        lags = (ahead // period + 1) * period
-        return float(
-            np.mean([np.abs(values[n:] - values[:-n]).mean() for n in lags[lags < len(values)]])
-        )
-
-    return min(candidates, key=error, default=None)

@@ -1,22 +1,21 @@
-"""One column of a file, made ready to forecast."""
+"""One series on its calendar."""
 
-import os
-import re
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..io import _gaps as gaps
-from ..io._options import ReadOptions
-from ..io._reader import read_frame
 from ..io._timeline import Timeline, format_stamps
-from ..io._words import listing, names_a_time, words_of
+from ..io._words import listing
 
+FEWEST_VALUES = 8
 _LEAST_FILLED = 0.2
-_PLACE_NAME = re.compile(r"(\w+ )?(id|lat|lon|lng|latitude|longitude)")
-_CODE_NAME = re.compile(r"\b(qn|qc|qa|qf|q|quality|qualitaets?|flags?|code|status|ind)\b")
-_MOST_CODES = 12
+_HELD_OUT = 0.25
+_MOST_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -26,77 +25,70 @@ class Series:
     name: str
     values: np.ndarray
     timeline: Timeline
+    label: Hashable = None  # its id, if it is one of several
+
+    def future(self, horizon: int) -> pd.Index:
+        """The time stamps of a forecast."""
+        stamps = self.stamps(len(self.values), len(self.values) + horizon)
+        if isinstance(stamps, pd.DatetimeIndex) and not stamps.year.isin(range(1, 9999)).all():
+            raise ValueError(f"{horizon} steps of {self.timeline.step} pass the year 9998")
+        return stamps
+
+    def backtest_start(self) -> int:
+        """The first step of the last quarter of the known values."""
+        known = np.flatnonzero(~np.isnan(self.values))
+        return int(known[round(len(known) * (1 - _HELD_OUT)) - 1]) + 1
 
     def stamps(self, start: int, stop: int) -> pd.Index:
         """The time stamps of the steps from `start` to `stop`, which may lie in the future."""
         return self.timeline.stamps(np.arange(start, stop))
 
 
-def read_column(
-    path: str | os.PathLike[str],
-    column: str | None,
-    options: ReadOptions,
-    notes: list[str],
-    preferred: str | None = None,
-) -> Series:
-    """Read `column`, or else `preferred`, or else the first one that holds measurements."""
-    return prepare(read_frame(path, column, options, notes), options, notes, preferred)
+def about(label: Hashable, notes: list[str]) -> list[str]:
+    """Say which of several series the `notes` concern."""
+    return notes if label is None else [f"series {label!r}: {note}" for note in notes]
 
 
-def prepare(
-    frame: pd.DataFrame, options: ReadOptions, notes: list[str], preferred: str | None = None
-) -> Series:
-    """Choose the column of a frame that the reader gave, and put it on its calendar."""
-    name = _choose(frame, preferred, notes)
-    data = frame[name]
-
-    # A forecast of a series with -200 in it is of no use, so here the suspicion is acted on.
-    if options.missing is None:
-        for code in gaps.likely_sentinels(data.to_numpy()):
-            if not gaps.is_plainly_a_marker(code, data.to_numpy()):
-                notes.append(
-                    f"kept {code:.10g} ({int((data == code).sum())} times), which is close to the "
-                    f"other values; if it marks missing data, pass missing={code:.10g}"
-                )
-                continue
-            notes.append(
-                f"took {code:.10g} ({int((data == code).sum())} times) for missing data; "
-                f"missing={code:.10g} confirms that, and missing=none keeps it as a value"
-            )
-            data = data.mask(data == code)
-    else:
-        notes += gaps.describe_sentinels(data.to_frame())
+def on_calendar(data: pd.Series, notes: list[str], label: Hashable = None) -> Series:
+    """Put float values in time order on their calendar."""
     if data.index.has_duplicates:
         notes.append("averaged the values that share a time stamp")
         data = data.groupby(level=0).mean()
-    known = np.flatnonzero(data.notna())
+    known = np.flatnonzero(~np.isnan(data.to_numpy()))
+    what = "the series" if data.name is None else f"the column {data.name!r}"
     if not len(known):
-        raise ValueError(f"the column {name!r} has no values; choose another with columns=NAME")
+        raise ValueError(f"{what} has no values")
     if trailing := len(data) - 1 - known[-1]:
         notes.append(f"the last {trailing} row(s) have no value, so the forecast starts with them")
-    if known[0]:
+    if known[0] and label is None:  # in a table of several series, that is the usual case
         notes.append(f"left out the first {known[0]} row(s), which have no value")
 
-    frame, timeline = _on_grid(data.iloc[known[0] : known[-1] + 1].to_frame())
+    data, timeline = _on_grid(data.iloc[known[0] : known[-1] + 1])
+    if len(known) < FEWEST_VALUES:
+        raise ValueError(
+            f"{what} has {len(known)} value(s), and a forecast needs at least {FEWEST_VALUES}"
+        )
     notes += gaps.describe_spacing(timeline)
-    values = gaps.with_absent_rows(frame, timeline).to_numpy(copy=True)[:, 0]
-    if lacking := int(np.isnan(values).sum()):
+    values = np.full(len(data) + timeline.absent, np.nan)
+    values[timeline.positions] = data.to_numpy()
+    if lacking := len(values) - len(known):
         notes.append(
-            f"{lacking} of {len(values)} steps have no value; they are bridged as inputs, "
-            "and never fitted or scored"
+            f"{lacking} of {len(values)} steps have no value; they are bridged, and never scored"
         )
     if not timeline.regular:
         notes.append("the rows count as consecutive steps; resample the data for a true calendar")
-    return Series(name, values, timeline)
+    return Series(str(data.name), values, timeline, label)
 
 
-def _on_grid(frame: pd.DataFrame) -> tuple[pd.DataFrame, Timeline]:
+def _on_grid(data: pd.Series) -> tuple[pd.Series, Timeline]:
     """Find the column's own calendar, which is coarser than the file's if its gaps are regular."""
-    timeline, filled = Timeline(frame.index), frame.dropna()
-    own = Timeline(filled.index)
-    if own.regular and own.positions[-1] < timeline.positions[-1]:
-        frame, timeline = filled, own
-    steps = len(frame) + timeline.absent
+    timeline, filled = Timeline(data.index), data
+    if np.isnan(data.to_numpy()).any():
+        filled = data.dropna()
+        own = Timeline(filled.index)
+        if own.regular and own.positions[-1] < timeline.positions[-1]:
+            data, timeline = filled, own
+    steps = len(data) + timeline.absent
     if len(filled) < _LEAST_FILLED * steps:
         widest = int(np.argmax(filled.index[1:] - filled.index[:-1]))
         before, after = format_stamps(filled.index[widest : widest + 2])
@@ -104,35 +96,25 @@ def _on_grid(frame: pd.DataFrame) -> tuple[pd.DataFrame, Timeline]:
             f"only {len(filled)} of {steps} steps have a value, and none from {before} to {after}; "
             "correct a mistyped date, cut the file, or pass time=False"
         )
-    return frame, timeline
+    return data, timeline
 
 
-def _choose(frame: pd.DataFrame, preferred: str | None, notes: list[str]) -> str:
-    names = list(frame.columns)
-    if len(names) == 1:
-        return names[0]
-    if preferred in names:
-        return str(preferred)
-
-    varying = [name for name in names if _varies(name, frame[name].dropna().to_numpy())]
-    measured = (name for name in varying if not _is_code(name, frame[name].dropna().to_numpy()))
-    name = next(measured, varying[0] if varying else names[-1])
-    others = listing([other for other in names if other != name], 30)
-    notes.append(f"forecasting the column {name!r}; columns=NAME chooses among {others}")
-    return name
+def condensed(notes: list[str]) -> list[str]:
+    """The distinct notes, with only the first few of those that are `about` single series."""
+    notes = list(dict.fromkeys(notes))
+    own = [note for note in notes if note.startswith("series ")]
+    general = [note for note in notes if not note.startswith("series ")]
+    more = len(own) - _MOST_LISTED
+    return general + own[:_MOST_LISTED] + [f"and {more} more such notes on series"] * (more > 0)
 
 
-def _varies(name: str, values: np.ndarray) -> bool:
-    """Tell whether a column is more than a clock, a counter or a constant."""
-    steps = np.diff(values)
-    return not (names_a_time(name) or np.allclose(steps, steps[:1], rtol=0.1, atol=0))
-
-
-def _is_code(name: str, values: np.ndarray) -> bool:
-    """Recognise ids, places and quality codes: a few whole numbers that stay put for long."""
-    if _PLACE_NAME.fullmatch(words_of(name)):
-        return True
-    if (values != values.round()).any() or len(pd.unique(values)) > _MOST_CODES:
-        return False
-    changes = np.count_nonzero(np.diff(values))
-    return bool(_CODE_NAME.search(words_of(name)) or changes <= max(2, 0.005 * len(values)))
+def describe_failures(failures: Mapping[Any, str]) -> str:
+    """One line on the series that could not be forecast."""
+    if None in failures or not failures:
+        return failures.get(None, "")
+    by_reason = defaultdict(list)
+    for label, reason in failures.items():
+        by_reason[reason].append(label)
+    reasons = [f"{listing(labels, _MOST_LISTED)}: {why}" for why, labels in by_reason.items()]
+    more = "; and others" * (len(reasons) > _MOST_LISTED)
+    return f"could not forecast {len(failures)} series. {'; '.join(reasons[:_MOST_LISTED])}{more}"

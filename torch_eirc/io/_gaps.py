@@ -40,6 +40,7 @@ def _could_be_code(value: float, count: int) -> bool:
     return count >= 3 or abs(value) >= 1e20 or bool(_CUSTOMARY.fullmatch(f"{value:.7g}"))
 
 
+@np.errstate(over="ignore")
 def _stands_apart(value: float, count: int, rest: np.ndarray) -> bool:
     distance, spread = abs(value - rest[0]), abs(rest[-1] - rest[0])
     only_negative = value < 0 <= rest.min()

@@ -36,12 +36,14 @@ class Panel:
             )
         return self.frame if self.across is None else self.across.unfold(self.frame, VALUE)
 
-    def each(self) -> Iterator[tuple[str | None, pd.DataFrame]]:
+    def each(self, wanted: list[str]) -> Iterator[tuple[str | None, pd.DataFrame]]:
+        """The `wanted` series with their ids, or all if none is named."""
         if self.stack is None:
-            yield None, self.pick([])
+            yield None, self.pick(wanted)
             return
-        for name, rows in zip(self.stack.ids, rows_by_code(self.stack.codes), strict=True):
-            yield name, self._series(rows, name)
+        ids, rows = self.stack.ids, list(rows_by_code(self.stack.codes))
+        for number in self.stack.select(wanted):
+            yield ids[number], self._series(rows[number], ids[number])
 
     def _series(self, rows: np.ndarray, name: str) -> pd.DataFrame:
         frame = self.frame.take(rows)

@@ -93,22 +93,27 @@ def read_frame(
 
 def read_all_series(
     path: str | os.PathLike[str], columns: Columns | None, options: ReadOptions, notes: list[str]
-) -> dict[str | None, pd.DataFrame]:
-    """Return every series of a stacked or wide file by its id, in the file's order.
+) -> tuple[dict[str | None, pd.DataFrame], dict[str, str]]:
+    """Return the series that `options.series` names, or else all, by id in the file's order.
 
     Each frame is what `read_frame` gives for that id. A file's only series has the id None if
-    no column names it. `options.series` helps to find the id column, but picks nothing.
+    no column names it. The second result says what is wrong with those that could not be read.
     """
-    frames = {}
+    frames: dict[str | None, pd.DataFrame] = {}
+    failures: dict[str, str] = {}
     with _errors_naming(path):
-        for name, frame in _read(Path(path), columns, options, notes).each():
-            prefix, own = "" if name is None else f"series {name!r}: ", list[str]()
+        wanted = [str(label) for label in as_list(options.series)]
+        chosen = list(_read(Path(path), columns, options, notes).each(wanted))
+        for name, frame in chosen:
+            prefix, own = f"series {name!r}: " if len(chosen) > 1 else "", list[str]()
             try:
                 frames[name] = _in_time_order(frame, own)
             except ValueError as error:
-                raise ValueError(f"{prefix}{error}") from None
+                if len(failures) == len(chosen) - 1:
+                    raise ValueError(f"{prefix}{error}") from None
+                failures[str(name)] = str(error)
             notes += [prefix + note for note in own]
-    return frames
+    return frames, failures
 
 
 @contextmanager

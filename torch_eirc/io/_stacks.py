@@ -93,23 +93,37 @@ class Stack:
             return 0
         if not wanted:
             raise ValueError(f"the file holds {self._describe(self.ids)}; pick one with series=ID")
+        matches, asked = self._matching(wanted), _JOINT.join(wanted)
+        if not matches:
+            raise ValueError(
+                f"no {asked!r} for series=...; the file holds {self._describe(self.ids)}"
+            )
+        if len(matches) > 1:
+            fitting = [self.ids[number] for number in matches]
+            raise ValueError(f"{asked!r} fits {self._describe(fitting)}; pick one with series=ID")
+        return matches[0]
+
+    def select(self, wanted: list[str]) -> list[int]:
+        """Return the series that have all the `wanted` labels, or else those that have any."""
+        if not wanted:
+            return list(range(len(self.ids)))
+        together = self._matching(wanted)
+        # Two whole ids are two series, even if a third has both as parts or codes.
+        if together and not set(wanted) <= set(self.ids):
+            return together
+        apart = (self._matching([label]) or [self.pick([label])] for label in wanted)
+        return sorted({number for numbers in apart for number in numbers})
+
+    def _matching(self, wanted: list[str]) -> list[int]:
         if _JOINT.join(wanted) in self.ids:
-            return self.ids.index(_JOINT.join(wanted))
+            return [self.ids.index(_JOINT.join(wanted))]
         described = [list(self._table.labels(column)[self._first]) for column in self._others]
         matches = np.ones(len(self.ids), bool)
         for label in wanted:
             places = (self._parts, [self.ids, *described], self._pieces())
             found = (_having(label, columns) for columns in places)
             matches &= next(filter(np.any, found), False)
-        asked = _JOINT.join(wanted)
-        if not matches.any():
-            raise ValueError(
-                f"no {asked!r} for series=...; the file holds {self._describe(self.ids)}"
-            )
-        if matches.sum() > 1:
-            fitting = [self.ids[number] for number in np.flatnonzero(matches)]
-            raise ValueError(f"{asked!r} fits {self._describe(fitting)}; pick one with series=ID")
-        return int(matches.argmax())
+        return np.flatnonzero(matches).tolist()
 
     def _pieces(self) -> list[list[str]]:
         """Take apart ids such as "A,EUR,DE", in which a statistics office joins its codes."""

@@ -40,6 +40,11 @@ class Timeline:
                 self._fit_working_week(step)
 
     @property
+    def dated(self) -> bool:
+        """Whether the stamps are dates or durations, and not just numbers."""
+        return self._timed
+
+    @property
     def absent(self) -> int:
         """The number of places on the grid that have no stamp."""
         return int(self.positions[-1]) + 1 - len(self.positions)

@@ -1,0 +1,162 @@
+"""`forecast`: users' data in, a table of forecasts out."""
+
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import on_cpu
+from .._checks import number_in, warn, whole_number
+from ..io._gaps import likely_sentinels
+from ._frames import Collection, collect
+from ._pipeline import LONGEST_HORIZON, Forecaster
+from ._report import mean_parts
+from ._series import Series, about, condensed, describe_failures, on_calendar
+from ._stamps import in_form_of, index_as_time, plain_stamps
+
+COLUMNS = ["forecast", "lower", "upper"]
+
+
+def forecast(
+    data: Any,
+    horizon: int,
+    *,
+    season: float | Sequence[float] | None = None,
+    level: float = 0.8,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Forecast one series or thousands, with intervals.
+
+    It blends trend and season, reservoirs and naive forecasts by how each has done along the
+    series. The series of one call share a readout, so related ones are best passed together.
+
+    Args:
+        data: At least 8 values for each series, with NaN for gaps. One series is a (T,) array or
+            a Series. Several are a (T, series) array, a DataFrame with a column for each, a list
+            or dict of series, or a long DataFrame such as one with `unique_id`, `ds` and `y`.
+        horizon: Steps to forecast, from each series' own last value.
+        season: A period in steps, two of them, or 1 for none. By default it comes from the
+            calendar or from the values.
+        level: The share of values that the intervals should hold.
+        seed: Draws the reservoirs.
+
+    Returns:
+        The columns `forecast`, `lower` and `upper`. One series is indexed by its continued time
+        stamps, and several have columns for the id and the time. Series that cannot be forecast
+        are left out with a warning, and `attrs["failed"]` has the reason for each id.
+        `attrs["parts"]` has each method's mean share in the forecasts.
+
+    Example:
+        >>> months = pd.period_range("2020-01", periods=48, freq="M")
+        >>> sales = pd.Series(100 + np.arange(48) + 20 * (months.month == 12), months)
+        >>> table = forecast(sales, 12)
+        >>> str(table.index[-1]), round(table["forecast"].iloc[-1])
+        ('2024-12', 179)
+    """
+    if whole_number("horizon", horizon) > LONGEST_HORIZON:
+        raise ValueError(f"horizon: expected at most {LONGEST_HORIZON} steps, got {horizon}")
+    forecaster = Forecaster(_checked_season(season), whole_number("seed", seed, 0))
+    return forecast_table(forecaster, data, int(horizon), number_in("level", level, "(0, 1)"))
+
+
+def forecast_table(forecaster: Forecaster, data: Any, horizon: int, level: float) -> pd.DataFrame:
+    """`forecast`, with the settings checked."""
+    notes: list[str] = []
+    failures: dict[Hashable, str] = {}
+    collection = collect(data, notes)
+    reading = list(notes)
+    series, indexes = [], {}
+    for label, values in collection.series.items():
+        own: list[str] = []
+        try:
+            prepared, indexes[label] = _prepared(values, label, own)
+            series.append(prepared)
+            notes += about(label, own)
+        except ValueError as error:
+            failures[label] = str(error)
+
+    results, parts = {}, []
+    for result in forecaster.forecasts(series, horizon, level, notes, failures):
+        label = result.series.label
+        stamps = _continued(indexes[label], result.series, result.stamps)
+        results[label] = stamps, np.column_stack([result.values, result.lower, result.upper])
+        parts.append(result.parts)
+    if not results:
+        reasons = [describe_failures(failures) or "expected at least one series", *reading]
+        raise ValueError(f"data: {'; '.join(reasons)}")
+    for note in condensed(notes) + [describe_failures(failures)] * bool(failures):
+        warn(note)
+    table = _table(collection, {key: results[key] for key in collection.series if key in results})
+    table.attrs = {"failed": failures, "parts": mean_parts(parts)}
+    return table
+
+
+def _checked_season(season: Any) -> tuple[float, ...] | None:
+    if season is None:
+        return None
+    periods = list(season) if np.ndim(season) == 1 else [season]
+    if not 1 <= len(periods) <= 2 or any(isinstance(period, bool) for period in periods):
+        raise ValueError(f"season: expected a number of steps, or two of them, got {season!r}")
+    lengths = {number_in("season", period, "[2, inf)") for period in periods if period != 1}
+    return tuple(sorted(lengths)) or (1,)
+
+
+def _prepared(data: Any, label: Hashable, notes: list[str]) -> tuple[Series, pd.Index]:
+    """One series on its calendar, and its time stamps in the user's form."""
+    if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
+        data = data.iloc[:, 0]
+    values = _numbers(data)
+    labelled = isinstance(data, pd.Series)
+    index = index_as_time(data.index) if labelled else pd.RangeIndex(len(values))
+    if index.hasnans:
+        raise ValueError(f"{index.isna().sum()} row(s) have no time stamp; drop them")
+    if not index.is_monotonic_increasing:
+        order = index.argsort(kind="stable")
+        values, index = values[order], index[order]
+    if infinite := int(np.isinf(values).sum()):
+        notes.append(f"{infinite} infinite value(s) count as missing")
+        values = np.where(np.isinf(values), np.nan, values)
+    for code in likely_sentinels(values) if len(values) else []:
+        notes.append(f"{code:.10g} looks like a marker for missing data; if it is, make it NaN")
+    return on_calendar(pd.Series(values, plain_stamps(index)), notes, label), index
+
+
+def _numbers(data: Any) -> np.ndarray:
+    if isinstance(data, pd.Series) and data.dtype.kind == "O":
+        numbers = pd.to_numeric(data.astype(object), errors="coerce")
+        if len(words := data[numbers.isna().to_numpy() & data.notna().to_numpy()]):
+            raise ValueError(f"expected numbers, got {words.iloc[0]!r}; make it NaN if it is a gap")
+        data = numbers
+    values = on_cpu("values", data).double().numpy()
+    if values.ndim != 1 and values.shape[1:] != (1,):
+        raise ValueError(f"expected a series of shape (steps,), got {values.shape}")
+    return values.reshape(-1)
+
+
+def _continued(given: pd.Index, series: Series, stamps: pd.Index) -> pd.Index:
+    """The forecast's time stamps. A frequency on the index may know holidays, so it comes first."""
+    ruled = isinstance(given, pd.DatetimeIndex) and given.freq is not None
+    if ruled and np.count_nonzero(~np.isnan(series.values)) == len(given):
+        with suppress(ValueError, OverflowError):  # past the last date that the unit can hold
+            rule = {"freq": given.freq, "name": given.name, "unit": given.unit}
+            return pd.date_range(given[-1], periods=len(stamps) + 1, **rule)[1:]
+    return in_form_of(given, stamps)
+
+
+def _table(
+    collection: Collection, results: dict[Hashable, tuple[pd.Index, np.ndarray]]
+) -> pd.DataFrame:
+    (first, *others), values = zip(*results.values(), strict=True)
+    if not collection.id_types:
+        return pd.DataFrame(values[0], first, COLUMNS)
+    table = pd.DataFrame(np.concatenate(values), columns=COLUMNS)
+    times = first.append(others)
+    table.insert(0, first.name or ("step" if times.dtype.kind in "if" else "time"), times)
+    several = len(collection.id_types) > 1
+    ids = zip(*results, strict=True) if several else [list(results)]
+    for position, (name, labels) in enumerate(zip(collection.id_types, ids, strict=True)):
+        column = pd.Series(labels, dtype=collection.id_types[name]).repeat(len(first))
+        table.insert(position, name, column.reset_index(drop=True), allow_duplicates=True)
+    return table
