@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from .._threads import blas_threads
 from ..auto._reservoir import Settings, build_layer
-from ..functional._ridge import solve
-from ..functional._statistics import measure, merge
 from ..nn._ensemble import EIReservoirEnsemble
 
 NEURONS = 32  # in each reservoir
@@ -19,11 +18,13 @@ _MOST_CELLS = 4_000_000  # of rates in one run
 
 @functools.lru_cache(16)
 def _ensemble(settings: tuple[Settings, ...], channels: int, seed: int) -> EIReservoirEnsemble:
-    silent = torch.zeros(channels, dtype=torch.bool)
     seeds = np.random.SeedSequence(seed).generate_state(len(settings)).tolist()
-    return EIReservoirEnsemble(
-        [build_layer(each, silent, NEURONS, own) for each, own in zip(settings, seeds, strict=True)]
-    )
+    with torch.inference_mode(False), torch.device("cpu"):
+        constant = torch.zeros(channels, dtype=torch.bool)
+        pairs = zip(settings, seeds, strict=True)
+        return EIReservoirEnsemble(
+            [build_layer(each, constant, NEURONS, own) for each, own in pairs]
+        )
 
 
 def responses(
@@ -34,7 +35,7 @@ def responses(
     The rates are centred, and scaled so that each reservoir varies about as much as one input.
     """
     ensemble = _ensemble(settings, drives[0].shape[1], seed)
-    amplitude = torch.tensor([each.amplitude(NEURONS) for each in settings]).view(-1, 1, 1, 1)
+    amplitude = np.reshape([each.amplitude(NEURONS) for each in settings], (-1, 1, 1, 1))
     found = {}
     waiting = sorted(range(len(drives)), key=lambda number: len(drives[number]))
     while waiting:
@@ -42,13 +43,14 @@ def responses(
         count = max(_MOST_CELLS // (longest * NEURONS * len(settings)), 1)
         waiting, numbers = waiting[:-count], waiting[-count:]
         padded = [np.pad(drives[n], ((0, longest - len(drives[n])), (0, 0))) for n in numbers]
-        rates, _ = ensemble(amplitude * torch.from_numpy(np.stack(padded)), per_member=True)
-        rates = (rates - ensemble.target_rate[:, None, None]) / amplitude
-        for number, own in zip(numbers, rates.permute(1, 2, 0, 3).numpy(), strict=True):
+        rates, _ = ensemble(amplitude * np.stack(padded), per_member=True)
+        rates = (rates - ensemble.target_rate[:, None, None]).numpy() / amplitude
+        for number, own in zip(numbers, rates.transpose(1, 2, 0, 3), strict=True):
             found[number] = own[steps[number]].reshape(len(steps[number]), -1)
     return [found[number] for number in range(len(drives))]
 
 
+@blas_threads(1)  # more would spin between the small products, and slow everything else
 def direct_forecasts(
     features: np.ndarray,
     targets: np.ndarray,
@@ -75,20 +77,22 @@ def direct_forecasts(
     predictions = np.zeros((len(ridges), *targets.shape))
     latest = np.zeros((len(ridges), features.shape[1], len(leads)))
     rungs = _rungs(int(ages.max()))
-    statistics, above = None, math.inf
+    # These problems are small and well conditioned. `functional.solve` would spend far longer on
+    # its safeguards than on them.
+    penalised = np.multiply.outer(ridges, np.eye(features.shape[1]))
+    cross, above = np.zeros(latest.shape[1:]), math.inf
     for rung, below in zip(rungs[:0:-1], rungs[-2::-1], strict=True):
         new, above = fitted & (rung <= ages) & (ages < above), rung
-        if new.any():
-            pair = features[new], np.nan_to_num(targets[new])
-            statistics = merge(statistics, measure(*map(torch.from_numpy, pair)))
-        if statistics is None:
+        examples = features[new]
+        penalised += examples.T @ examples
+        cross += examples.T @ np.nan_to_num(targets[new])
+        if not cross.any():
             continue
+        weights = np.linalg.solve(penalised, cross[None])
         # A row this old or older had its target of lead h by the age `rung - h`.
         rows = np.flatnonzero((ages < rung) & (ages + len(leads) > below))
         needed = ages[rows, None] + leads
         served = (below < needed) & (needed <= rung)
-        solutions = [solve(statistics, ridge, torch.float64, bias=False) for ridge in ridges]
-        weights = np.stack([solution.weight.numpy().T for solution in solutions])
         predictions[:, rows] += served * (features[rows] @ weights)
         latest[..., below:rung] = weights[..., below:rung]
     return predictions, latest

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import lists_sequences, on_cpu
+from ..io._cells import first_rows, rows_by_code
 from ..io._words import listing, names_a_label, words_of
 from ._reading import choose_column
 from ._stamps import index_as_time, time_of
@@ -93,10 +94,11 @@ def _groups(
 ) -> Iterator[tuple[Hashable, pd.Series]]:
     if lacking := int(frame[ids].isna().any(axis=1).sum()):
         raise ValueError(f"data: {lacking} row(s) have no {ids[0]!r}; fill them in or drop them")
-    keys = [frame[name].array for name in ids]
-    for key, values in frame[column].groupby(keys, sort=False, observed=True):
-        parts = [part.item() if isinstance(part, np.generic) else part for part in key]
-        label = tuple(parts) if len(parts) > 1 else parts[0]
+    keys = frame[ids].reset_index(drop=True)
+    codes = keys.groupby(ids, sort=False, observed=True).ngroup().to_numpy()
+    labels, all_values = keys.iloc[first_rows(codes)], frame[column]
+    for parts, rows in zip(labels.itertuples(False, None), rows_by_code(codes), strict=True):
+        label, values = parts if len(parts) > 1 else parts[0], all_values.iloc[rows]
         yield label, values.reset_index(drop=True) if numbered else values
 
 

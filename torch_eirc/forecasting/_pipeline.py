@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
-import torch
 from tqdm.auto import tqdm
 
 from ._draft import Draft
@@ -124,13 +123,12 @@ class Forecaster:
                 draft.blend(structure, [])
                 done(1)
             return
-        with torch.inference_mode(False), torch.no_grad(), torch.device("cpu"):
-            kept = self.kept.readout_for(batch[0].series)
-            changes, readout = corrections(histories, found, self.seed, kept)
-            for draft, structure, change in zip(batch, found, changes, strict=True):
-                methods = reservoir_methods(draft.history, structure, change, self.seed, loop_size)
-                draft.blend(structure, methods)
-                done(1)
+        kept = self.kept.readout_for(batch[0].series)
+        changes, readout = corrections(histories, found, self.seed, kept)
+        for draft, structure, change in zip(batch, found, changes, strict=True):
+            methods = reservoir_methods(draft.history, structure, change, self.seed, loop_size)
+            draft.blend(structure, methods)
+            done(1)
         self.learned.add(batch, readout)
 
 

@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from ._history import TINY, History
 
 # Without evidence, errors over their expected sizes follow this t distribution.
-FREEDOM, SCALE = 4, 1.1
+FREEDOM, SCALE = 4, 1.06
 # The independent errors that weigh as much as what was assumed before them:
 SIZE_EVIDENCE, BATCH_EVIDENCE, OWN_EVIDENCE = 10.0, 60.0, 60.0
 LARGEST_RATIO = 5.0  # so that one break does not widen intervals for long
