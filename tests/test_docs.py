@@ -30,7 +30,7 @@ def test_links_resolve(page):
 
 
 @pytest.mark.parametrize(
-    "package", ["", ".data", ".metrics", ".diagnostics", ".experiments", ".plots"]
+    "package", ["", ".data", ".metrics", ".diagnostics", ".experiments", ".plots", ".estimators"]
 )
 def test_the_reference_lists_every_public_name(package):
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")

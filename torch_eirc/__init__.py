@@ -12,10 +12,12 @@ from .nn._layer import EIReservoirLayer
 from .nn._readout import RidgeReadout
 from .nn._rnn import EIReservoirRNN
 from .nn._scaling import AutoFitReport
+from .nn._sequence_model import AutoClassifier
 from .nn._stream import Stream
 
 if _typing.TYPE_CHECKING:
     from . import diagnostics
+    from .auto._classify import auto_classify
     from .auto._fit import auto_fit
     from .data import (
         LorenzDataModule,
@@ -33,6 +35,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AdaptationCallback",
+    "AutoClassifier",
     "AutoFitReport",
     "ClassifierModule",
     "DesignReport",
@@ -52,6 +55,7 @@ __all__ = [
     "Stream",
     "TimeSeriesDataModule",
     "ValidPredictionTime",
+    "auto_classify",
     "auto_fit",
     "diagnostics",
     "forecast",
@@ -63,6 +67,7 @@ _lazy.keep_old_pickles_loading()
 __getattr__ = _lazy.lazy_exports(
     __name__,
     {
+        ".auto._classify": ["auto_classify"],
         ".auto._fit": ["auto_fit"],
         ".data": [name for name in __all__ if name.endswith("DataModule")],
         ".forecasting._forecast": ["forecast"],
