@@ -58,7 +58,8 @@ def _check_sizes(networks: Sequence[Any], inputs: Any, state: Any, *weights: Any
 class _Block(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, Tensor]:
-        from .cpu._block import BlockPass, Map
+        from .cpu._block import BlockPass
+        from .cpu._tiles import Map
 
         ctx.plain, watches, constants, lengths, recording, inputs, state, *weights = arguments
         batch, steps, channels = inputs.shape
@@ -68,20 +69,19 @@ class _Block(torch.autograd.Function):
         else:
             first = array_of(state)
 
-        # The loops multiply plain rates, so each map takes in its factors and the targets.
         layouts = [watch.layouts for watch in watches]
         targets = np.concatenate([one.arrays.target_rate for one in layouts])
         sizes = [len(watch.start) for watch in watches]
         units = np.repeat(np.array(constants.rate_scales, targets.dtype), sizes)
-        origins = np.zeros(channels, targets.dtype), targets[: sizes[0]], targets
-        scales = 1.0, units[: sizes[0]], units
-        ctx.folds, maps = list(zip(constants.factors, scales, origins, strict=True)), []
-        for k, (factor, scale, origin) in enumerate(ctx.folds):
-            weight = factor * scale * array_of(weights[2 * k])
-            offset = np.einsum("oi,i->o", weight, origin)  # not BLAS, whose threads would spin
-            maps.append(Map(weight, factor * array_of(weights[2 * k + 1]) - offset))
+        unchanged = np.ones(channels, targets.dtype), np.zeros(channels, targets.dtype)
+        seen = unchanged, (units[: sizes[0]], targets[: sizes[0]]), (units, targets)
+        arrays = [array_of(weight) for weight in weights]
+        maps = [
+            Map(*arrays[2 * k : 2 * k + 2], float(factor), *seen[k])
+            for k, factor in enumerate(constants.factors)
+        ]
         ctx.run = BlockPass(layouts, constants.softness, length.astype(np.int64), recording)
-        results = ctx.run.forward(maps, array_of(inputs), first)
+        results = ctx.run.forward(maps, array_of(inputs), first, ctx.needs_input_grad[5])
         outputs, last, tapes = map(torch.from_numpy, results)
         ctx.save_for_backward(inputs, state, *weights, tapes)  # so that `backward` frees the tapes
         return outputs, last
@@ -93,9 +93,7 @@ class _Block(torch.autograd.Function):
         # With create_graph=True, or a transform of the backward pass, every step must be seen.
         if torch.is_grad_enabled() or under_transform():
             return (None,) * 5 + _plain_gradients(ctx.plain, tensors, needed, asked)
-        maps, *grads = ctx.run.backward(array_of(tapes), *map(array_of, asked), *needed[:2])
-        for (weight, bias), (factor, scale, origin) in zip(maps, ctx.folds, strict=True):
-            grads += [factor * scale * (weight - np.outer(bias, origin)), factor * bias]
+        grads = ctx.run.backward(array_of(tapes), *map(array_of, asked), needed[1])
         return (None,) * 5 + tuple(None if g is None else torch.from_numpy(g) for g in grads)
 
 

@@ -1,7 +1,6 @@
 """A block of `EIReservoirRNN` on the fused loops: laying out its arrays, and its threads."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +12,13 @@ from ._layouts import Layouts
 from ._matrix import Array, rounded_up
 from ._memory import aligned, empty_result
 from ._reservoir import legs
+from ._tiles import Map, gradients, tiled
 from ._vector import LINE_BYTES
 
 _WAITING_STEPS = 48  # whose gradients to a map's weights are summed together
 _FEWEST_SEQUENCES = 4  # with fewer, most lanes would idle
 _SMALL, _LARGE = 2**17, 2**21  # weights: too few to share out a product, too many to stay in cache
 _WORTH_A_THREAD, _BRIEF = 200_000, 200_000_000  # weights times steps
-
-
-class Map(NamedTuple):
-    weight: Array  # (2 * size, inputs): the values' rows, then the gates'
-    bias: Array
 
 
 def pays(sequences: int, weights: int, itemsize: int) -> bool:
@@ -34,20 +29,9 @@ def pays(sequences: int, weights: int, itemsize: int) -> bool:
     return weights <= _SMALL or thread_count() <= 2 * groups
 
 
-def _padded(values: Array) -> Array:
-    """With zero rows up to a multiple of `TILE`."""
-    spare = -len(values) % TILE
-    zeros = np.zeros((spare, *values.shape[1:]), values.dtype)
-    return np.concatenate([values, zeros]) if spare else values
-
-
 def _row_lines(count: int) -> int:
     """Room for `count` lines. An odd number of fours keeps rows apart in the cache."""
     return rounded_up(count, TILE) + 4
-
-
-def _tiles(weight: Array) -> Array:
-    return _padded(weight).reshape(-1, TILE, weight.shape[1]).transpose(0, 2, 1).copy()
 
 
 class BlockPass:
@@ -67,8 +51,13 @@ class BlockPass:
         self._spans = slice(0, fast), slice(fast, fast + slow)
         self._groups = [slice(k, k + self._width) for k in range(0, len(length), self._width)]
 
-    def forward(self, maps: Sequence[Map], inputs: Array, state: Array) -> tuple[Array, ...]:
-        """Outputs (B, T, H), zero past each length; last potentials (B, N); and the tapes."""
+    def forward(
+        self, maps: Sequence[Map], inputs: Array, state: Array, to_inputs: bool
+    ) -> tuple[Array, ...]:
+        """Outputs (B, T, H), zero past each length; last potentials (B, N); and the tapes.
+
+        `to_inputs` says whether the backward pass is to give the gradient to the inputs.
+        """
         _, self._steps, channels = inputs.shape
         size = len(maps[0].bias) // 2
         self._maps, self._state = maps, state.copy()
@@ -79,11 +68,12 @@ class BlockPass:
         self._rows = self._steps if self._recording else 1
         tapes = self._uninitialised(self._rows * sum(self._lines))
         outputs, last = self._per_step(size), np.empty_like(state)
-        tiles = [_tiles(one.weight) for one in maps]
+        wanted = self._recording and to_inputs, self._recording, self._recording
+        self._tiled = list(map(tiled, maps, wanted))
 
         def work(k: int) -> None:
             group = self._groups[k]
-            block, scratch = self._block(group, tapes[k], tiles, backward=False)
+            block, scratch = self._block(group, tapes[k], backward=False)
             for pool, at in zip((block.fast, block.slow), self._spans, strict=True):
                 self._in_lanes(pool.v, state[group, at])[:] = state[group, at]
             rows = inputs.reshape(-1, channels), outputs.reshape(-1, size)
@@ -94,20 +84,19 @@ class BlockPass:
         return outputs, last, tapes
 
     def backward(
-        self, tapes: Array, outputs_grad: Array, last_grad: Array, to_inputs: bool, to_state: bool
-    ) -> tuple[list[Map], Array | None, Array | None]:
-        """Gradients to the maps, and where wanted to the inputs and the first state."""
+        self, tapes: Array, outputs_grad: Array, last_grad: Array, to_state: bool
+    ) -> list[Array | None]:
+        """Gradients to the inputs and the first state where wanted, and each weight and bias."""
+        to_inputs = len(self._tiled[0].back) > 0
         channels, size = self._maps[0].weight.shape[1], outputs_grad.shape[2]
         inputs_grad = self._per_step(channels) if to_inputs else np.empty(0, self._dtype)
         rows = outputs_grad.reshape(-1, size), inputs_grad.reshape(-1, channels)
         state_grad = np.empty_like(self._state)
-        tiles = [_tiles(one.weight.T) for one in self._maps]
-        tiles[0] = tiles[0] if to_inputs else tiles[0][:0]
         sums = [self._new_sums(one) for one in self._maps]
 
         def work(k: int) -> None:
             group, own = self._groups[k], tuple(Sums(*(part[k] for part in one)) for one in sums)
-            block, scratch = self._block(group, tapes[k], tiles, backward=True)
+            block, scratch = self._block(group, tapes[k], backward=True)
             grads, steps = (rows[0], last_grad[group], rows[1]), int(block.length.max())
             for start, stop in legs(steps, 2 * self._weights):
                 backward_block(block, steps - stop, steps - start, own, grads, scratch)
@@ -116,15 +105,10 @@ class BlockPass:
                     state_grad[group, at] = self._first_state_grad(pool, self._state[group, at])
 
         self._for_groups(work)
-        maps = []
-        for (weight, _), one in zip(self._maps, sums, strict=True):
-            outputs, inputs = weight.shape
-            maps.append(Map(one.weight.sum(0)[:outputs, :inputs], one.bias.sum(0)[:outputs]))
-        return maps, inputs_grad if to_inputs else None, state_grad if to_state else None
+        grads = [inputs_grad if to_inputs else None, state_grad if to_state else None]
+        return grads + [grad for pair in map(gradients, self._maps, sums) for grad in pair]
 
-    def _block(
-        self, group: slice, memory: Array, tiles: list[Array], backward: bool
-    ) -> tuple[Block, Array]:
+    def _block(self, group: slice, memory: Array, backward: bool) -> tuple[Block, Array]:
         """The loops' view of one group, and zeroed scratch rows."""
         tapes, start = [], 0
         for count in self._lines:
@@ -134,8 +118,8 @@ class BlockPass:
         inputs, rates, normed, *products = tapes
         kinds = (False, inputs), (True, rates), (False, rates)
         gates = [
-            Gate(weights, one.bias, len(one.bias) // 2, *kind, tape)
-            for weights, one, kind, tape in zip(tiles, self._maps, kinds, products, strict=True)
+            Gate(one.back if backward else one.forth, one.bias, len(one.bias) // 2, *kind, tape)
+            for one, kind, tape in zip(self._tiled, kinds, products, strict=True)
         ]
         reservoirs = self._back if backward else self._forth
         lines = max(*self._lines, *(reservoir.size for reservoir in reservoirs))

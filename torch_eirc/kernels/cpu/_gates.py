@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ._jit import inlined_part, part
 from ._matrix import Array
 from ._vector import (
+    add_lane_sums,
     fma,
     lane_sum,
     line_width,
@@ -20,6 +21,7 @@ from ._vector import (
 )
 
 TILE = 8  # outputs summed together; sizes are padded to a multiple of this
+_NEAR_INPUTS = 96  # whose waiting steps stay in the second cache while all outputs pass by
 
 
 class Gate(NamedTuple):
@@ -119,23 +121,14 @@ def pull_gate(gate: Gate, sums: Sums, row: int, wanted: Array, inputs_grad: Arra
 @part
 def add_waiting(gate: Gate, sums: Sums) -> None:
     """Add the waiting steps to the gradients. Summing across lanes is slow, so it comes last."""
-    tape, waiting, count = gate.inputs, sums.waiting, sums.steps[-1]
-    width, zero = line_width(tape), zero_line(tape)
+    waiting, count, width = sums.waiting, sums.steps[-1], line_width(sums.waiting)
     outputs, inputs = sums.weight.shape
-    for o in range(0, outputs if count else 0, 4):
-        for i in range(0, inputs, 4):
-            a = b = c = d = (zero, zero, zero, zero)
-            for n in range(count):
-                x = _four_lines(tape, load_item(sums.steps, n) * tape.shape[1] + i * width)
-                grad = _four_lines(waiting, n * waiting.shape[1] + o * width)
-                a, b = _add_products(a, x, grad[0]), _add_products(b, x, grad[1])
-                c, d = _add_products(c, x, grad[2]), _add_products(d, x, grad[3])
-            _add_lane_sums(sums.weight, o * inputs + i, a)
-            _add_lane_sums(sums.weight, (o + 1) * inputs + i, b)
-            _add_lane_sums(sums.weight, (o + 2) * inputs + i, c)
-            _add_lane_sums(sums.weight, (o + 3) * inputs + i, d)
-    for o in range(outputs):
-        total = zero
+    for start in range(0, inputs if count else 0, _NEAR_INPUTS):
+        for o in range(0, outputs, 4):
+            for i in range(start, min(start + _NEAR_INPUTS, inputs), 4):
+                _add_square(gate.inputs, sums, o, i)
+    for o in range(outputs if count else 0):
+        total = zero_line(waiting)
         for n in range(count):
             total = total + load_line(waiting, n * waiting.shape[1] + o * width)
         sums.bias[o] += lane_sum(total)
@@ -143,8 +136,17 @@ def add_waiting(gate: Gate, sums: Sums) -> None:
 
 
 @inlined_part
-def _add_lane_sums(values: Array, k: int, lines: Any) -> None:
-    store(values, k, load_item(values, k) + lane_sum(lines[0]))
-    store(values, k + 1, load_item(values, k + 1) + lane_sum(lines[1]))
-    store(values, k + 2, load_item(values, k + 2) + lane_sum(lines[2]))
-    store(values, k + 3, load_item(values, k + 3) + lane_sum(lines[3]))
+def _add_square(tape: Array, sums: Sums, o: int, i: int) -> None:
+    """For the weights from four inputs to four outputs."""
+    weight, _, waiting, steps = sums
+    width, zero, inputs = line_width(tape), zero_line(tape), weight.shape[1]
+    a = b = c = d = (zero, zero, zero, zero)
+    for n in range(load_item(steps, len(steps) - 1)):
+        x = _four_lines(tape, load_item(steps, n) * tape.shape[1] + i * width)
+        grad = _four_lines(waiting, n * waiting.shape[1] + o * width)
+        a, b = _add_products(a, x, grad[0]), _add_products(b, x, grad[1])
+        c, d = _add_products(c, x, grad[2]), _add_products(d, x, grad[3])
+    add_lane_sums(weight, o * inputs + i, a)
+    add_lane_sums(weight, (o + 1) * inputs + i, b)
+    add_lane_sums(weight, (o + 2) * inputs + i, c)
+    add_lane_sums(weight, (o + 3) * inputs + i, d)

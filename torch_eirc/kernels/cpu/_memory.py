@@ -1,5 +1,6 @@
 """Memory for the fused loops."""
 
+import ctypes
 import math
 import weakref
 from collections import deque
@@ -18,7 +19,7 @@ _spare: deque[np.ndarray] = deque(maxlen=1)
 
 def aligned(room: np.ndarray, count: int) -> np.ndarray:
     """`count` items of `room` that start on a cache line, so that no vector straddles two."""
-    skip = -room.__array_interface__["data"][0] % LINE_BYTES // room.itemsize
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % LINE_BYTES // room.itemsize
     return room[skip : skip + count]
 
 

@@ -110,6 +110,28 @@ def lane_sum(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def add_lane_sums(typing: Any, array: Any, offset: Any, lines: Any) -> Any:
+    """Add the sum of each of four `lines` to the four items from `offset` on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def fold(first: Any, second: Any, run: int) -> Any:
+            """Halve each run of lanes that belongs to one line, in both vectors together."""
+            lanes = range(first.type.count * (1 if first is second else 2))
+            low = [k for k in lanes if k % run < run // 2]
+            picks = low, [k + run // 2 for k in low]
+            return builder.fadd(*(_shuffle(builder, first, second, at) for at in picks))
+
+        (a, b, c, d), run = cgutils.unpack_tuple(builder, values[2]), lines[0].width
+        total, run = fold(fold(a, b, run), fold(c, d, run), run // 2), run // 4
+        while run > 1:
+            total, run = fold(total, total, run), run // 2
+        address = _address(context, builder, array, *values[:2])
+        _write(builder, address, builder.fadd(_read(builder, address, total.type), total))
+
+    return types.void(array, types.intp, lines), generate
+
+
+@intrinsic
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         _write(builder, _address(context, builder, array, *values[:2]), values[2])
