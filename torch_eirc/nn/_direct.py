@@ -72,9 +72,10 @@ def is_plain(buffer: Tensor) -> bool:
 
 def direct_run(layer: StoredReservoir, inputs: Any, state: Any) -> tuple[Tensor, Tensor] | None:
     """What the layer's `forward` returns, or None if this call must go the long way."""
-    if not _is_free(inputs) or not (state is None or _is_free(state)) or is_observed():
-        return None
-    if (watch := watch_of(layer)) is None:
+    for tensor in (inputs,) if state is None else (inputs, state):
+        if type(tensor) is not Tensor or not tensor.is_cpu or tensor.requires_grad:
+            return None
+    if is_observed() or (watch := watch_of(layer)) is None:
         return None
     try:
         values = inputs.numpy()
@@ -97,8 +98,3 @@ def direct_run(layer: StoredReservoir, inputs: Any, state: Any) -> tuple[Tensor,
     elif time_first:
         rates = rates.swapaxes(0, 1).copy()
     return torch.from_numpy(rates), torch.from_numpy(last)
-
-
-def _is_free(tensor: Any) -> bool:
-    """Whether it is an ordinary CPU tensor that no gradient will be asked of."""
-    return type(tensor) is Tensor and tensor.is_cpu and not tensor.requires_grad

@@ -8,40 +8,46 @@ import numba
 import numpy as np
 
 from ._loops import Group, Sequences, run_group
+from ._matrix import Array
 from ._reservoir import Reservoir
-from ._team import team_of
+from ._seams import SHORTEST
+from ._team import team_of, worthwhile_shares
 
 _MOST_VISITS = 1_000_000  # about when threads begin to pay
-_MOST_VALUES = 2**16  # inputs and rates, which are copied in and out
+_MOST_VALUES = 2**16  # inputs and potentials, which are copied and kept
 
 
 def is_brief(reservoir: Reservoir, shape: tuple[int, ...]) -> bool:
-    batch, steps, _ = shape
-    few_values = batch * steps * reservoir.size <= _MOST_VALUES
-    return few_values and steps * reservoir.visits(batch) <= _MOST_VISITS
+    """Whether inputs of this shape are few, and would run in one piece on one thread anyway."""
+    (batch, steps, channels), visits = shape, reservoir.visits(shape[0])
+    if batch * (steps * channels + reservoir.size) > _MOST_VALUES or steps >= SHORTEST:
+        return False
+    return steps * visits <= _MOST_VISITS or batch == worthwhile_shares(visits, steps) == 1
 
 
-def bound(loop: Any, *arguments: Any) -> Callable[[], Any]:
-    """`loop` on these arguments, without finding their types again at every call."""
-    if numba.config.DISABLE_JIT:
-        return partial(loop, *arguments)
-    return partial(loop.compile(tuple(map(numba.typeof, arguments))), *arguments)
+def compiled(loop: Any, *examples: Any) -> Callable[..., Any]:
+    """`loop` for arguments of exactly these types, which it then need not find at every call."""
+    return loop if numba.config.DISABLE_JIT else loop.compile(tuple(map(numba.typeof, examples)))
 
 
 class BriefRun:
-    """Arrays for inputs of one `shape` (B, T, F). `run()` fills `rates` and advances `state`."""
+    """Arrays for `inputs` of one `shape` (B, T, F), and for the `state` (B, N)."""
 
     def __init__(self, reservoir: Reservoir, shape: tuple[int, ...]) -> None:
-        (batch, steps, channels), size = shape, reservoir.neurons.size
+        batch, steps, channels = shape
         self.inputs = np.zeros(shape, reservoir.dtype)
-        self.state = np.zeros((batch, size), reservoir.dtype)
-        self.rates = np.zeros((batch, steps, size), reservoir.dtype)
-        inputs, rates = self.inputs.reshape(-1, channels), self.rates.reshape(-1, size)
+        self.state = np.zeros((batch, reservoir.neurons.size), reservoir.dtype)
+        arrays = self.inputs.reshape(-1, channels), self.state
         spans = np.arange(batch) * steps, np.full(batch, steps)
         if batch > 1 and not is_brief(reservoir, shape):  # a stream's large step needs threads
-            self.run: Callable[[], Any] = partial(reservoir.run, inputs, self.state, *spans, rates)
+            self._run, self._scratch = partial(reservoir.run, *arrays, *spans), []
             return
         lanes, x, v = reservoir.work_arrays(batch)
         work = Group(reservoir.matrix, reservoir.neurons, x, v, lanes, team_of(1))
-        sequences = Sequences(inputs, self.state, *spans, steps, 0, steps)
-        self.run = bound(run_group, work, sequences, rates, reservoir.square())
+        sequences, self._scratch = Sequences(*arrays, *spans, steps, 0, steps), [reservoir.square()]
+        loop = compiled(run_group, work, sequences, self.state, *self._scratch)
+        self._run = partial(loop, work, sequences)
+
+    def run(self, rates: Array) -> None:
+        """Advance the state, and fill `rates`: contiguous, (B * T, N), and of the same dtype."""
+        self._run(rates, *self._scratch)

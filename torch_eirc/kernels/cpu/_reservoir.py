@@ -91,7 +91,7 @@ class Reservoir:
 
     def square(self) -> Array:
         """Room in which to turn lanes into rows."""
-        return np.empty(2 * self.width**2, self.dtype)
+        return np.zeros(2 * self.width**2, self.dtype)
 
     def zeros(self, rows: int, width: int) -> Array:
         return aligned_zeros(rows * width, self.dtype).reshape(rows, width)

@@ -13,7 +13,7 @@ import numpy as np
 from ._matrix import Array
 from ._reservoir import Reservoir
 
-_SHORTEST = 1500  # steps; below this the overlap costs more than the pieces save
+SHORTEST = 1500  # steps; below this the overlap costs more than the pieces save
 _TOLERANCE = 16  # units of rounding; two converged runs keep differing by a few
 _PIECE_COST = 4  # a step of all pieces, in steps of one sequence: 3 on two threads, 5 on one
 _LEG = 48  # the fewest steps over which the rate of forgetting is measured
@@ -25,7 +25,7 @@ def run_sequences(
     """Fill `rates` (B, T, N) from `inputs` (B, T, F), and advance `state` (B, N) in place."""
     inputs, (batch, steps, channels) = np.ascontiguousarray(inputs), inputs.shape
     idle_lanes = batch <= reservoir.lanes(2) // 2
-    if idle_lanes and length.min() >= _SHORTEST:
+    if idle_lanes and length.min() >= SHORTEST:
         for b, end in enumerate(length):
             _run_in_pieces(reservoir, inputs[b, :end], state[b : b + 1], rates[b, :end])
     else:

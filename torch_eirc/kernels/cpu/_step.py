@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._brief import BriefRun, bound
+from ._brief import BriefRun, compiled
 from ._jit import loop, reordering_part
 from ._matrix import Array
 from ._watch import Watch
@@ -86,11 +86,12 @@ class FusedStep:
         if [part.shape for part in units] != [part.shape for part in plain]:
             raise ValueError(f"scaling: expected one for {shape[1]} inputs and {outputs} outputs")
         brief = BriefRun(watch.layouts.quickest(), (count, 1, watch.channels))
-        self.potential, self.rates, self.drive = brief.state, brief.rates[:, 0], brief.inputs[:, 0]
+        self.potential, self.rates, self.drive = brief.state, brief.state.copy(), brief.inputs[:, 0]
         self.raw, self.previous, self.fresh = np.zeros(shape), np.zeros(shape), np.ones(1, bool)
         self.potential[:], self.outputs = watch.start, np.zeros((count, outputs))
-        self.enter = bound(_enter, units, self.raw, self.previous, self.fresh, self.drive)
-        self.advance = brief.run
+        entering = units, self.raw, self.previous, self.fresh, self.drive
+        self.enter = partial(compiled(_enter, *entering), *entering)
+        self.advance = partial(brief.run, self.rates)
         # It takes the weight and bias, which learning replaces at every step.
         affine, seen = (units.output_mean, units.output_scale), (self.raw, self.drive, self.rates)
         self.leave = partial(_leave, units.carry, affine, seen, self.outputs)

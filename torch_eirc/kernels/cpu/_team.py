@@ -102,6 +102,9 @@ def multiply_together(matrix: Layout, x: Array, v: Array, lanes: int, team: Arra
     """`multiply` on every group (row) of `x` and `v`, with whichever assistants are free."""
     shares = (len(team) - _CLAIMS) // _GAP
     _prepare(matrix, x)
+    if shares == 1:  # an atomic operation would wait for the last rates to reach memory
+        _multiply_share(matrix, x, v, lanes, shares - 1, shares)
+        return
     step = _add(team, _STEP, 1) + 1
     for share in range(shares):
         _take(matrix, x, v, lanes, team, share, step)
@@ -123,6 +126,11 @@ def _assist(matrix: Layout, x: Array, v: Array, lanes: int, team: Array, share: 
         seen = step
 
 
+def worthwhile_shares(visits: int, steps: int) -> int:
+    """How many threads could usefully share steps of so many `visits` each."""
+    return max(1, visits // _VISITS_PER_SHARE) if steps >= 8 else 1
+
+
 def team_of(shares: int) -> Array:
     return np.zeros(_CLAIMS + shares * _GAP, np.int64)
 
@@ -131,7 +139,7 @@ def with_team(
     lead: Callable[[Array], None], work: tuple[Layout, Array, Array, int], visits: int, steps: int
 ) -> None:
     """Call `lead(team)` while other threads assist its calls of `multiply_together` on `work`."""
-    worthwhile = visits // _VISITS_PER_SHARE if steps >= 8 else 1
+    worthwhile = worthwhile_shares(visits, steps)
     shares = min(thread_count(), worthwhile) if worthwhile > 1 else 1
     team = team_of(shares)
     if shares == 1:

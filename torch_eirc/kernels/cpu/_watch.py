@@ -59,23 +59,24 @@ class Watch:
 
     def run(self, inputs: Array, state: Array) -> tuple[Array, Array]:
         """New rates (B, T, N) and last potentials (B, N), from `inputs` (B, T, F) and `state`."""
-        shape = inputs.shape
+        shape, size = inputs.shape, len(self.start)
+        rates = empty_result((shape[0], shape[1], size), self.start.dtype)
         brief = self._idle.pop(shape, None)  # taken out, so that no other thread has it too
         if brief is None:
             reservoir = self.layouts.quickest()
             if not is_brief(reservoir, shape):
-                last = np.broadcast_to(state, (shape[0], len(self.start))).copy()
-                rates = empty_result((*shape[:2], len(self.start)), last.dtype)
+                last = np.empty((shape[0], size), self.start.dtype)
+                last[...] = state
                 run_sequences(reservoir, inputs, last, np.full(shape[0], shape[1]), rates)
                 return rates, last
             brief = BriefRun(reservoir, shape)
             if len(self._idle) >= _KEPT_SHAPES:
                 self._idle.clear()
         brief.inputs[...], brief.state[...] = inputs, state
-        brief.run()
-        results = brief.rates.copy(), brief.state.copy()
+        brief.run(rates.reshape(-1, size))
+        last = brief.state.copy()
         self._idle[shape] = brief
-        return results
+        return rates, last
 
 
 class Glance:
