@@ -61,7 +61,7 @@ def numbered_labels(labels: Any, count: int) -> tuple[Classes, Tensor]:
     distinct, numbers = _distinct(values)
     if len(distinct) < 2:
         raise ValueError(f"labels: expected at least 2 classes, got 1 class, {distinct.tolist()}")
-    fractions = distinct.dtype.kind == "f" and (distinct % 1).any()
+    fractions = distinct.dtype.kind == "f" and (distinct != distinct.round()).any()
     if fractions and len(distinct) > max(count / 2, _FEW_CLASSES):
         raise ValueError(
             f"labels: expected classes, got {len(distinct)} continuous values; to predict a "

@@ -142,6 +142,12 @@ def test_it_finds_the_channel_that_matters_and_ignores_a_constant_one():
     assert torch.equal(model(data[60:]), before)
 
 
+def test_one_wild_value_does_not_drown_the_rest():
+    data = X.copy()
+    data[4, 9] = 1e12
+    assert auto_classify(data, Y, seed=0).predict(NEW).tolist() == TRUTH.tolist()
+
+
 def test_tables_are_read_by_column_name(tmp_path):
     tables = [pd.DataFrame(rows[: 30 + k % 7], columns=["a", "b"]) for k, rows in enumerate(PAIRS)]
     auto_classify(tables, Y, seed=0).save(tmp_path / "model.pt")

@@ -36,6 +36,8 @@ _TRIAL_SEQUENCES = 16, 64  # the range of how many set the levels
 _TRIAL_STEPS = 1024  # in all of those, if the range allows
 _CLEARANCE = 2e-6  # between a level and the rate it came from, which recurs on a plateau
 _VALUES_AT_ONCE = 2**22
+_USUAL_ROWS, _USUAL_QUANTILES = 2000, (0.01, 0.5, 0.99)
+_SWAMPING = 100  # times the usual range
 
 
 class Origins(NamedTuple):
@@ -53,7 +55,7 @@ def designed_bank(
     sequences: Ragged, generator: np.random.Generator, neurons: int | None = None
 ) -> ReservoirBank:
     """A bank of about so many `neurons` on the sequences' device, with all its features kept."""
-    centre, spread = _channel_scales(sequences.rows)
+    centre, spread = _despite_glitches(sequences.rows, *_channel_scales(sequences.rows))
     heard = np.flatnonzero(spread.numpy())
     if not len(heard):
         raise ValueError("sequences: expected some variation, got the same values at every step")
@@ -99,6 +101,14 @@ def _channel_scales(rows: Tensor) -> tuple[Tensor, Tensor]:
     mean = total / len(rows)
     deviation = (squares / len(rows) - mean.square()).clamp(min=0).sqrt()
     return (middle + reach * mean).cpu(), (reach * deviation).cpu()
+
+
+def _despite_glitches(rows: Tensor, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+    """Scale a channel by its usual range where a few wild values would shrink it to rounding."""
+    some = rows[:: -(-len(rows) // _USUAL_ROWS)].cpu().double().numpy()
+    low, middle, high = torch.from_numpy(np.quantile(some, _USUAL_QUANTILES, axis=0))
+    swamped = (high > low) & (deviation > _SWAMPING * (high - low))
+    return middle.where(swamped, mean), (high - low).where(swamped, deviation)
 
 
 def _levels(bank: ReservoirBank, sequences: Ragged, generator: np.random.Generator) -> Tensor:

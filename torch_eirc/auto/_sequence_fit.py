@@ -22,7 +22,7 @@ FEATURES = 10_000
 LARGEST_SOLVE = 6000  # sequences; with more, the fit sums over this many features instead
 WEIGHED_ON = 384  # sequences, at most
 FEWEST_UNSEEN = 128  # sequences kept from the weighing, if it cannot have all
-_CHECKED_ON = 3000  # sequences that a fit from sums leaves out in turn
+_CHECKED_ON = 1500  # sequences that a fit from sums leaves out in turn
 _CHECKED_WITH = 4000  # features, in the fits that only check
 _SUMMED_AT_ONCE = 1024
 

@@ -55,10 +55,9 @@ class SequenceModel(Versioned):
         # The parts load one by one, and a refusal must not leave a mix of two models.
         try:
             for name, part in self.named_modules():
+                place = f"{prefix}{name}." if name else prefix
                 if isinstance(part, Versioned):
-                    checked_entries(
-                        part, state_dict, prefix + (name and f"{name}."), local_metadata
-                    )
+                    checked_entries(part, state_dict, place, local_metadata)
             if f"{prefix}mean" in state_dict and f"{prefix}bank.kept" in state_dict:
                 check_shapes(state_dict, {f"{prefix}mean": state_dict[f"{prefix}bank.kept"].shape})
         except ValueError as error:

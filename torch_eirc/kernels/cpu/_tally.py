@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._threads import for_each, thread_count
+from ..._torch_threads import for_each_brief
 from ...functional._network import Network
 from ._jit import inlined_part, loop, part
 from ._lanes import Neurons, fire, put
-from ._layouts import member_arrays
+from ._layouts import layouts_of, member_arrays
 from ._matrix import Array, Matrix, multiply, rounded_up
-from ._reservoir import Reservoir
 from ._vector import fma, line_width, load_item, load_line, maximum, minimum, store, zero_line
 
 _ABOVE, _PEAK, _TROUGH, _RISES, _WAS_ABOVE, _KINDS = range(6)  # a line's running tallies
 _STEPS_TOGETHER = 6
 _STEEP = 2.0**100  # makes any difference between two rates at least 1
-_WORTH_A_THREAD = 1_000_000  # steps of single neurons
+_WORTH_A_THREAD, _BRIEF = 300_000, 200_000_000  # steps of single neurons
 
 
 class _Job(NamedTuple):
@@ -147,7 +147,7 @@ def fused_tallies(network: Network, inputs: Array, ends: Array, rest: Array, lev
 
     `network` is one reservoir, which starts from the potentials `rest` (N,).
     """
-    reservoir = Reservoir(member_arrays(network, 0))
+    reservoir = layouts_of(member_arrays(network, 0)).sliced()
     (count, steps, channels), size, width = inputs.shape, reservoir.neurons.size, reservoir.width
     fits = level.shape == rest.shape == (size,) and channels == network.input_weight.shape[2]
     if not fits or ends.shape[1] != count or ends.max() > steps:  # the loop trusts these
@@ -158,7 +158,8 @@ def fused_tallies(network: Network, inputs: Array, ends: Array, rest: Array, lev
     inputs, rest, level = (np.ascontiguousarray(a, reservoir.dtype) for a in (inputs, rest, level))
     tallies = reservoir.zeros((2 * len(ends) + 4) * size, padded).reshape(-1, size, padded)
     job = _Job(inputs, padded_ends, rest, level, tallies)
-    threads = thread_count() if count * steps * size > _WORTH_A_THREAD else 1
+    effort = count * steps * size
+    threads = thread_count() if effort > _WORTH_A_THREAD else 1
     share = rounded_up(-(-count // threads), width)
 
     def work(start: int) -> None:
@@ -168,5 +169,5 @@ def fused_tallies(network: Network, inputs: Array, ends: Array, rest: Array, lev
         stop = min(start + share, count)
         _tally_groups(reservoir.matrix, reservoir.neurons, job, scratch, start, stop)
 
-    for_each(work, range(0, count, share))
+    (for_each_brief if effort < _BRIEF else for_each)(work, range(0, count, share))
     return tallies[:, :, :count]
