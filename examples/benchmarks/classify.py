@@ -8,6 +8,7 @@ train_labels and test_labels. --vowels holds ae.train and ae.test. The rival nee
 """
 
 import argparse
+import itertools
 import time
 from contextlib import nullcontext
 from pathlib import Path
@@ -58,17 +59,19 @@ def minirocket(train, labels, test, threads):
     return run
 
 
-def measure(method, data, seeds, threads):
-    """The mean accuracy in per cent, and the median seconds to fit and predict."""
-    run, accuracy, seconds = method(*data[:3], threads), [], []
-    for seed in range(seeds):
+def measure(methods, data, seeds, threads):
+    """Each method's mean accuracy in per cent, and its median seconds to fit and predict."""
+    runs = [method(*data[:3], threads) for method in methods]
+    accuracy, seconds = np.empty((2, len(runs), seeds))
+    # They take turns, so that a slow spell of the machine falls on all.
+    for seed, (k, run) in itertools.product(range(seeds), enumerate(runs)):
         torch.set_num_threads(threads)  # Numba's OpenMP calls change it
         with threadpool_limits(threads):
             began = time.perf_counter()
             predicted = run(seed)
-            seconds.append(time.perf_counter() - began)
-        accuracy.append(100 * np.mean(predicted == data[3]))
-    return np.mean(accuracy), np.median(seconds)
+            seconds[k, seed] = time.perf_counter() - began
+        accuracy[k, seed] = 100 * np.mean(predicted == data[3])
+    return accuracy.mean(1), np.median(seconds, axis=1)
 
 
 def print_row(*cells):
@@ -76,28 +79,29 @@ def print_row(*cells):
 
 
 def compare(sets, methods, seeds, threads):
-    def report(name, results):
-        accuracy, seconds = np.transpose(results)
+    def report(name, accuracy, seconds):
         print_row(name, *(f"{a:.2f}" for a in accuracy), *(f"{s:.3f}" for s in seconds))
 
     names = [method.__name__ for method in methods]
     print_row("Set", *(f"{name}, {unit}" for unit in ("%", "s") for name in names))
     ucr = []
     for name, data in sets.items():
-        for method in methods:
-            measure(method, data, 1, threads)  # compiles
-        results = [measure(method, data, seeds, threads) for method in methods]
-        report(name, results)
-        ucr += [results] * (name != VOWELS)
+        measure(methods, data, 1, threads)  # compiles
+        results = measure(methods, data, seeds, threads)
+        report(name, *results)
+        if name != VOWELS:
+            ucr.append(results)
     if ucr:
-        report(f"Mean of {len(ucr)} UCR sets", np.mean(ucr, axis=0))
+        report(f"Mean of {len(ucr)} UCR sets", *np.mean(ucr, axis=0))
 
 
 def ablate(sets, seeds, threads):
     print_row("Variant", "UCR sets, %", f"{VOWELS}, %")
     for variant, change in {"As it is": nullcontext, **ABLATIONS}.items():
         with change():
-            scores = {name: measure(ours, data, seeds, threads)[0] for name, data in sets.items()}
+            scores = {
+                name: measure([ours], data, seeds, threads)[0][0] for name, data in sets.items()
+            }
         vowels = scores.pop(VOWELS, np.nan)
         print_row(variant, f"{np.mean([*scores.values()] or np.nan):.2f}", f"{vowels:.2f}")
 
