@@ -132,6 +132,17 @@ def test_the_seed_alone_fixes_the_model(model, monkeypatch):
     assert not torch.equal(first(NEW), second(NEW))
 
 
+def test_threads_are_left_as_they_were_and_change_no_answer(model, threads):
+    many = tones(900)[0]
+    threads(1)
+    alone = model(many)
+    threads(2)
+    with pytest.raises(ValueError, match="all alike"):
+        auto_classify(X[[0] * 18], Y)
+    close(torch.cat([model(many[:10]), model(many[10:])]), alone, 1e-6)
+    assert torch.get_num_threads() == 2
+
+
 def test_it_finds_the_channel_that_matters_and_ignores_a_constant_one():
     data, labels = np.random.default_rng(0).normal(size=(120, 40, 25)), np.arange(120) % 3
     data[:, :, 7], data[:, :, 0] = 1e-3 * tones(120, noise=0.7)[0], 5.0

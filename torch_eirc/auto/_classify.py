@@ -52,7 +52,7 @@ def auto_classify(sequences: Any, labels: Any, *, seed: int | None = None) -> Au
 def fit_classifier(
     sequences: Ragged, labels: Any, seed: int | None, neurons: int | None = None
 ) -> AutoClassifier:
-    with fitting(seed) as generator:
+    with fitting(sequences, seed) as generator:
         classes, numbers = numbered_labels(labels, len(sequences))
         targets = Targets(one_hot(numbers).double(), testable=numbers.bincount()[numbers] > 1)
         bank = designed_bank(sequences, generator, neurons)

@@ -12,7 +12,7 @@ from .._checks import whole_number
 from .._ragged import Ragged
 from .._torch import seed_from_torch
 from ..functional._statistics import added
-from ..nn._bank import ReservoirBank
+from ..nn._bank import ReservoirBank, threads_for
 from ..nn._sequence_model import SequenceModel
 from ._bank_design import designed_bank, feature_origins
 from ._leave_one_out import Fit, Targets, dual_fit, primal_fit
@@ -44,11 +44,12 @@ class Fitted(NamedTuple):
 
 
 @contextmanager
-def fitting(seed: int | None) -> Iterator[np.random.Generator]:
+def fitting(sequences: Ragged, seed: int | None) -> Iterator[np.random.Generator]:
     """The random numbers for one fit, and torch's modes as it needs them."""
     seed = seed_from_torch() if seed is None else whole_number("seed", seed, 0)
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False), on_cpu:
+    no_autocast = torch.autocast("cpu", enabled=False)
+    with torch.inference_mode(False), torch.no_grad(), no_autocast, on_cpu, threads_for(sequences):
         yield np.random.default_rng(seed)
 
 
@@ -56,7 +57,7 @@ def fit_regressor(
     sequences: Ragged, values: np.ndarray, seed: int | None, neurons: int | None
 ) -> SequenceModel:
     """A model of the standardised float64 `values` (B, O)."""
-    with fitting(seed) as generator:
+    with fitting(sequences, seed) as generator:
         bank = designed_bank(sequences, generator, neurons)
         targets = Targets(torch.from_numpy(values), torch.ones(len(values), dtype=torch.bool))
         fitted = fit_readout(bank, sequences, targets, np.zeros(len(values), int), generator)

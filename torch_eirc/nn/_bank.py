@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,27 @@ from ._stretches import Runner
 from ._summary import summarize, summary_rows
 
 _FARTHEST = 1e6  # deviations; every neuron saturates long before, and float32 cannot overflow
+_STEPS_PER_SEQUENCE = 100  # that take as long as handling its features
+_WORTH_THREADS = 80_000  # steps
+
+
+@contextmanager
+def threads_for(sequences: Ragged) -> Iterator[None]:
+    """Hold torch to one thread for a small job on the CPU.
+
+    Its hundreds of brief operations gain nothing from a second, and each would wait for that
+    thread whenever something else has its core.
+    """
+    threads = torch.get_num_threads()
+    effort = int(sequences.lengths.sum()) + _STEPS_PER_SEQUENCE * len(sequences)
+    if threads == 1 or effort > _WORTH_THREADS or not sequences.rows.is_cpu:
+        yield
+        return
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 class View(NamedTuple):

@@ -12,7 +12,7 @@ from .._classes import Classes, rebuilt_classes
 from .._labels import Columns
 from .._ragged import Ragged, as_ragged
 from ..functional._network import to_precise
-from ._bank import ReservoirBank, describe_bank, rebuild_bank
+from ._bank import ReservoirBank, describe_bank, rebuild_bank, threads_for
 from ._format import Versioned, as_text, check_shapes, checked_entries, from_text, plain
 from ._storage import packed_model, read_content, unpacked_model, write_content
 
@@ -38,6 +38,11 @@ class SequenceModel(Versioned):
         if not isinstance(sequences, Ragged):
             expected = self.bank.channels, self.weight.device, self.columns, self._single_steps
             sequences = as_ragged("sequences", sequences, *expected)
+        with threads_for(sequences):
+            outputs = self._outputs(sequences)
+        return outputs if sequences.batched else outputs.squeeze(0)
+
+    def _outputs(self, sequences: Ragged) -> Tensor:
         outputs = self.bias.new_empty(len(sequences), len(self.bias))
         # Summed in float64, so that the order of the sum, which depends on the batch, is moot.
         weight = to_precise(self.weight)
@@ -47,7 +52,7 @@ class SequenceModel(Versioned):
             for rows, features in self.bank(sequences.picked(index)):
                 total.addmm_(weight[:, rows], to_precise(features))
             outputs[index] = total.mT.to(outputs.dtype).to(outputs.device)
-        return outputs if sequences.batched else outputs.squeeze(0)
+        return outputs
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
