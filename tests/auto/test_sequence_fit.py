@@ -8,7 +8,7 @@ from sklearn.linear_model import Ridge, RidgeCV
 
 from torch_eirc.auto._bank_design import Origins
 from torch_eirc.auto._classify import _sharpness
-from torch_eirc.auto._leave_one_out import RIDGES, Targets, dual_fit, primal_fit
+from torch_eirc.auto._leave_one_out import RIDGES, Targets, dual_fit, precision_of, primal_fit
 from torch_eirc.auto._relevance import Sample, thinned
 from torch_eirc.auto._sequence_fit import _stratified_order
 from torch_eirc.functional._statistics import measure
@@ -36,6 +36,12 @@ def test_the_dual_fit_is_the_best_ridge_by_leaving_out(noise):
 
     close(features.double().T @ fit.weight + fit.bias, refitted(np.arange(40)), 1e-3)
     close(fit.left_out, [refitted(np.arange(40) != b)[b] for b in range(40)], 1e-3)
+
+
+def test_rounding_that_outweighs_the_ridge_does_not_stop_the_fit():
+    sign = torch.tensor([1.0, -1.0]).repeat(100)
+    covariance = 100 * (1 - 1e-6 * sign.outer(sign))  # of equal sequences; an eigenvalue is -0.02
+    assert torch.linalg.eigvalsh(precision_of(covariance, RIDGES[0])).min() > 0
 
 
 def test_the_fit_from_sums_is_too():

@@ -17,6 +17,7 @@ from ..functional._statistics import Statistics
 RIDGES = [0.002 * 4**power for power in range(10)]
 _FIRST_TRIED = 2
 _INTERCEPT = 10.0  # the prior variance of the intercept, which leaves it almost free
+_GRAM_ERROR = 1e-5  # a generous bound on the relative error of a float32 sum of products
 _WORTH_THREADS = 2**30  # multiplications
 
 
@@ -54,8 +55,12 @@ def precision_of(covariance: Tensor, ridge: float) -> Tensor:
     """The inverse of `covariance` (B, B) with the intercept and the ridge added, in float64."""
     matrix = covariance.to(torch.float64, copy=True).add_(_INTERCEPT)
     matrix.diagonal().add_(ridge)
-    matrix = torch.linalg.cholesky(matrix)
-    return torch.cholesky_inverse(matrix)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if failed:  # among thousands of equal sequences, the rounding errors add up
+        matrix.diagonal().add_(covariance.diagonal(), alpha=len(matrix) * _GRAM_ERROR)
+        factor = torch.linalg.cholesky(matrix)
+    del matrix  # before the inverse takes as much again
+    return torch.cholesky_inverse(factor)
 
 
 def dual_solution(covariance: Tensor, targets: Targets, ridge: float) -> tuple[Tensor, Tensor]:
