@@ -1,4 +1,4 @@
-"""The wiring of `auto_fit`: few links, half of them inhibitory, and perhaps a ring."""
+"""The wiring of `auto_fit`: shifted, with few links, half inhibitory, and perhaps a ring."""
 
 import math
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class BalancedWiring(Wiring):
 
     def draw(self, seed: int) -> tuple[Links, dict[str, np.ndarray]]:
         size, generator = self.hidden_size, np.random.default_rng(seed)
-        excitatory = first_are_excitatory(size, EXCITATORY_FRACTION)
+        excitatory = generator.permutation(first_are_excitatory(size, EXCITATORY_FRACTION))
         log_odds = self.target_spread * generator.uniform(-1, 1, size)
         rate = 1 / (1 + np.exp(-log_odds))
         pace, ring = 1 - self.leak, self.wiring == "ring"
@@ -36,9 +36,7 @@ class BalancedWiring(Wiring):
         # Entries of the Jacobian at the target rates. By the circular law, rows of unit norm give
         # a spectral radius near 1, and a ring of unit links gives exactly 1.
         source, entry = _balanced_rows(generator, excitatory)
-        order = generator.permutation(size)
-        before = np.empty(size, int)
-        before[order] = np.roll(order, 1)
+        before = np.roll(np.arange(size), 1)
         source = np.column_stack([source, before])
         loop = np.where(excitatory[before], 1.0, -1.0) * ring
         entry = np.column_stack([entry * (RING_BACKGROUND if ring else 1), loop])
@@ -60,12 +58,14 @@ class BalancedWiring(Wiring):
 def _balanced_rows(
     generator: np.random.Generator, excitatory: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sources and signed strengths (N, DEGREE): rows of about unit norm that sum to about 0."""
-    size, count = len(excitatory), int(excitatory.sum())
-    exciting = round(EXCITATORY_FRACTION * DEGREE)
-    excites = np.arange(DEGREE) < exciting
-    low, high = np.where(excites, 0, count), np.where(excites, count, size)
-    source = generator.integers(low, high, (size, DEGREE))
-    mean = np.where(excites, 1 / exciting, -1 / (DEGREE - exciting))
-    entry = mean * generator.uniform(0.65, 1.35, (size, DEGREE))
+    """Sources and signed strengths (N, K): rows of about unit norm that sum to about 0."""
+    size, offsets = len(excitatory), np.arange(len(excitatory))
+    if size > DEGREE + 2:  # not the neuron itself, nor the one before it in the ring
+        offsets = 1 + generator.choice(size - 2, DEGREE, replace=False)
+    source = (np.arange(size)[:, None] + offsets) % size
+    excites = excitatory[source]
+    alike = np.where(excites, excites.sum(1, keepdims=True), (~excites).sum(1, keepdims=True))
+    # The rare neuron that hears only one kind cannot be balanced, and so hears nothing.
+    mean = np.where(excites, 1, -1) / alike * (alike < len(offsets))
+    entry = mean * generator.uniform(0.65, 1.35, source.shape)
     return source, entry / math.sqrt((entry**2).sum(1).mean())
