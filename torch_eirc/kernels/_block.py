@@ -77,7 +77,7 @@ class _Block(torch.autograd.Function):
         seen = unchanged, (units[: sizes[0]], targets[: sizes[0]]), (units, targets)
         arrays = [array_of(weight) for weight in weights]
         maps = [
-            Map(*arrays[2 * k : 2 * k + 2], float(factor), *seen[k])
+            Map(arrays[2 * k], arrays[2 * k + 1], float(factor), *seen[k])
             for k, factor in enumerate(constants.factors)
         ]
         ctx.run = BlockPass(layouts, constants.softness, length.astype(np.int64), recording)

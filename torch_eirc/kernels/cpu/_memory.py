@@ -19,7 +19,7 @@ _spare: deque[np.ndarray] = deque(maxlen=1)
 
 def aligned(room: np.ndarray, count: int) -> np.ndarray:
     """`count` items of `room` that start on a cache line, so that no vector straddles two."""
-    skip = -ctypes.addressof(ctypes.c_char.from_buffer(room)) % LINE_BYTES // room.itemsize
+    skip = -ctypes.addressof(ctypes.c_char.from_buffer(room.data)) % LINE_BYTES // room.itemsize
     return room[skip : skip + count]
 
 
