@@ -112,9 +112,12 @@ def drift(rows: Rows) -> Tensor:
 
 
 class View:
-    """The rows standardised, with the `differenced` channels as changes."""
+    """The rows standardised, with the `differenced` channels as changes.
 
-    def __init__(self, rows: Rows, differenced: Tensor, drifts: bool) -> None:
+    Without `centred`, 0 stays 0, so that an odd reservoir treats a series and its negative alike.
+    """
+
+    def __init__(self, rows: Rows, differenced: Tensor, drifts: bool, centred: bool = True) -> None:
         self.differenced, self.drifts = differenced, drifts
         x, y = rows.inputs, rows.targets[rows.usable]
         changes, rest = x, y
@@ -124,6 +127,9 @@ class View:
             rest = y - x[rows.usable] @ self._carry.T
         self._mean, self._spread, self.constant = moments(changes, x)
         self._output_mean, self._output_scale, fixed = moments(rest, y)
+        if not centred:
+            self._mean = torch.zeros_like(self._mean)
+            self._output_mean = torch.zeros_like(self._output_mean)
         raw_scale = self._output_scale if rest is y else moments(y, y)[1]
         # Errors times this are in deviations of the raw targets, so that views can be compared.
         self.error_scale = (self._output_scale / raw_scale).where(~fixed, 0)

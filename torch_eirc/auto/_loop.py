@@ -39,7 +39,10 @@ class Loop:
         return target_potential(self.network._replace(target_rate=rates)).unsqueeze(0)
 
     def _forecasts(self, features: Array, weight: Array, bias: Array, horizon: int) -> Array:
-        """(B, horizon, O), where each forecast has its own readout. The fused loop has only one."""
+        """(B, horizon, O), where each forecast has its own readout. The fused loop has only one.
+
+        The `features` move on in place.
+        """
         size, matrix = self.layer.hidden_size, sparse_weights(self.network)
         state, outputs = self._potentials(features), np.empty((len(bias), horizon, bias.shape[1]))
         for lead in range(horizon):
@@ -52,6 +55,30 @@ class Loop:
             features[:, :size] = firing_rate(self.network, state)[0].numpy()
         return outputs
 
+    def _block_errors(self, blocks: np.ndarray, readouts: list[tuple[Array, Array]]) -> Array:
+        """(ridges, B, M, O), and 0 on rows that are not usable."""
+        weight, bias = (np.concatenate(part) for part in zip(*readouts, strict=True))
+        starts = np.tile(self.features[blocks[:, 0]], (len(readouts), 1))
+        outputs = self._forecasts(starts, weight, bias, blocks.shape[1])
+        truth, used = self.view.values.numpy()[blocks], self.view.rows.usable.numpy()[blocks]
+        return (outputs.reshape(len(readouts), *truth.shape) - truth) * used[..., None]
+
+    def typical_error(self, blocks: np.ndarray, readouts: list[tuple[Array, Array]]) -> Array:
+        """For each ridge, the mean over blocks of the log squared error of a held-out forecast.
+
+        Short data always have a few blocks like nothing else, which say little about a candidate.
+        """
+        squares = np.square(self._block_errors(blocks, readouts)).clip(max=LOST)
+        return np.log(squares.mean((2, 3)) + TINY).mean(1)
+
+    def continuation(self, weight: Array, bias: Array, horizon: int) -> Array:
+        """The forecast (horizon, O) after the last usable target, in the readout's values."""
+        last = np.flatnonzero(self.view.rows.usable.numpy())[-1:]
+        features, truth = self.features[last], self.view.values.numpy()[last]
+        # A readout that just gives the target takes the features one true step on.
+        self._forecasts(features, np.zeros_like(weight)[None], truth, 1)
+        return self._fused(features, weight, bias, horizon)[0]
+
     def held_out(
         self, blocks: np.ndarray, readouts: list[tuple[Array, Array]]
     ) -> tuple[Array, np.ndarray]:
@@ -63,12 +90,7 @@ class Loop:
             later errors are far larger.
         """
         view, horizon = self.view, blocks.shape[1]
-        weight, bias = (np.concatenate(part) for part in zip(*readouts, strict=True))
-        starts = np.tile(self.features[blocks[:, 0]], (len(readouts), 1))
-        outputs = self._forecasts(starts, weight, bias, horizon)
-        used = view.rows.usable.numpy()[blocks]
-        errors = outputs.reshape(len(readouts), *blocks.shape, -1) - view.values.numpy()[blocks]
-        errors *= used[..., None]
+        errors, used = self._block_errors(blocks, readouts), view.rows.usable.numpy()[blocks]
         worst_lead = np.square(errors).mean(3).max(2)
         accurate = np.median(worst_lead, 1) < ACCURATE
 

@@ -1,11 +1,14 @@
 """Which candidates `auto_fit` compares: a fixed few, then a short walk from the best."""
 
+from functools import partial
+
 import torch
 
-from .._threads import blas_threads, for_each
+from .._threads import blas_threads
+from ._consensus import consensus, suits_consensus
 from ._data import Rows, View, drift
 from ._reservoir import Settings
-from ._trial import NOISY, Trial, completed, run_trial
+from ._trial import NOISY, Trial, completed, in_parallel, run_trial
 
 PILOT_SIZE = 200
 MOVES = 8
@@ -41,9 +44,7 @@ def _loss(trial: Trial) -> float:
 
 
 def _run_all(jobs: list[tuple[View, Settings]], size: int, seed: int, final: bool) -> list[Trial]:
-    trials: dict[int, Trial] = {}
-    for_each(lambda k: trials.update({k: run_trial(*jobs[k], size, seed, final)}), range(len(jobs)))
-    return [trials[k] for k in range(len(jobs))]
+    return in_parallel(partial(run_trial, size=size, seed=seed, final=final), jobs)
 
 
 def _views(rows: Rows) -> list[View]:
@@ -106,6 +107,9 @@ def search(rows: Rows, size: int, seed: int) -> tuple[Trial, View, int]:
     whole = {view.sample(count): view for view in _views(rows)}
     with blas_threads(1):  # whole trials run in parallel, which suits matrices this small
         ranked = _pilots(list(whole), min(size, PILOT_SIZE), seed)
+        if suits_consensus(ranked):
+            trial, compared = consensus(ranked, size, seed)
+            return trial, trial.view, compared
         finalists = _finalists(ranked, size)
         most = max(FINAL_ROWS, 8 * size)
         jobs = [(whole[view].sample(most), settings) for view, settings in finalists]

@@ -1,17 +1,23 @@
 """Judging one candidate reservoir on blocks of data that its readout has not seen."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._threads import for_each
 from ..nn._layer import EIReservoirLayer
 from ._data import Rows, View
 from ._loop import TINY, Loop
 from ._reservoir import Settings, build_layer
 from ._ridge import Array, HeldOut, RidgePath
+
+Job = tuple[View, Settings]
+Result = TypeVar("Result")
 
 LONGEST_BLOCK = 48
 MOST_FORECASTS = 24
@@ -46,7 +52,13 @@ class Trial:
     freedom: float
 
 
-def _blocks(rows: Rows) -> np.ndarray:
+def in_parallel(work: Callable[[View, Settings], Result], jobs: list[Job]) -> list[Result]:
+    results: dict[int, Result] = {}
+    for_each(lambda k: results.update({k: work(*jobs[k])}), range(len(jobs)))
+    return [results[k] for k in range(len(jobs))]
+
+
+def held_out_blocks(rows: Rows) -> np.ndarray:
     """Row numbers (B, M) of runs within a sequence, spread evenly and ending with the data."""
     usable = rows.usable.numpy()
     own_length = np.repeat(rows.lengths, rows.lengths)  # of each row's sequence
@@ -66,7 +78,7 @@ def noisy_drive(view: View, settings: Settings, size: int, seed: int) -> Tensor:
     return settings.amplitude(size) * drive
 
 
-def _features(layer: EIReservoirLayer, drive: Tensor, rows: Rows) -> Array:
+def features_of(layer: EIReservoirLayer, drive: Tensor, rows: Rows) -> Array:
     features = np.empty((len(drive), layer.hidden_size + layer.input_size))
     features[:, layer.hidden_size :] = drive.numpy()
     for index in rows.by_length():
@@ -78,8 +90,8 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
     """Fit a reservoir of `size` neurons. A `final` trial tries more ridges and tests stability."""
     rows, amplitude = view.rows, settings.amplitude(size)
     layer = build_layer(settings, view.constant, size, seed)
-    features = _features(layer, noisy_drive(view, settings, size, seed), rows)
-    usable, blocks = rows.usable.numpy(), _blocks(rows)
+    features = features_of(layer, noisy_drive(view, settings, size, seed), rows)
+    usable, blocks = rows.usable.numpy(), held_out_blocks(rows)
     values, scale = view.values.numpy(), view.error_scale.numpy()
     if not rows.closed_loop and len(scale) > MOST_JUDGED_OUTPUTS:
         varying = np.flatnonzero(scale) if scale.any() else np.array([0])
@@ -136,7 +148,7 @@ def completed(trial: Trial, seed: int) -> Trial:
         return trial
     drive = noisy_drive(view, trial.settings, layer.hidden_size, seed)
     usable = view.rows.usable.numpy()
-    path = RidgePath(_features(layer, drive, view.rows)[usable], view.values.numpy()[usable])
+    path = RidgePath(features_of(layer, drive, view.rows)[usable], view.values.numpy()[usable])
     weight, bias = path.solution(trial.ridge)
     return replace(trial, weight=weight, bias=bias)
 
