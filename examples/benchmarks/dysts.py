@@ -15,10 +15,13 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torch_eirc import DivergenceWarning, auto_fit
+from torch_eirc.auto import _consensus
 
 
 def smape(series: np.ndarray, seed: int) -> float:
     """From 0 to 200."""
+    if not np.isfinite(series).all():
+        return np.nan  # its integration failed
     history, truth = np.split(series, [len(series) * 5 // 6])
     predicted = auto_fit(history, seed=seed).forecast(history, len(truth))[:, 0].numpy()
     return 200 * np.mean(np.abs(predicted - truth) / (np.abs(predicted) + np.abs(truth)))
@@ -28,7 +31,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs="+", metavar="FILE")
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--no-vote", action="store_true", help="search as for a long series")
     options = parser.parse_args()
+    if options.no_vote:
+        _consensus.MOST_ROWS = 0
 
     warnings.simplefilter("ignore", DivergenceWarning)  # the scores show it
     torch.set_num_threads(1)
@@ -39,7 +45,8 @@ def main() -> None:
             scores = np.array([smape(series, options.seed) for series in systems.values()])
             seconds = (time.process_time() - start) / len(scores)
             for name, part in (("all", scores), ("even", scores[::2]), ("odd", scores[1::2])):
-                row = f"{name} | {np.median(part):.1f} | {part.mean():.1f} | {seconds:.1f}"
+                part = part[~np.isnan(part)]
+                row = f"{name}: {len(part)} | {np.median(part):.1f} | {part.mean():.1f} | {seconds:.1f}"
                 print(f"| {path.name} | {row} |", flush=True)
 
 

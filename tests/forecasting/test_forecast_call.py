@@ -228,7 +228,9 @@ def test_a_wild_series_barely_moves_the_others():
 def test_batches_keep_the_order_and_fill_the_bar(monkeypatch):
     bars = []
     monkeypatch.setattr(_pipeline, "_MOST_CELLS", 10_000)
-    monkeypatch.setattr(_pipeline, "tqdm", lambda **named: bars.append(tqdm(**named)) or bars[0])
+    monkeypatch.setattr(
+        _pipeline, "tqdm", lambda **named: bars.append(tqdm(**named, disable=False)) or bars[0]
+    )
     yearly = pd.date_range("1950", periods=60, freq="YS")
     data = {k: pd.Series(B + 100 * k, MONTHS[:60] if k % 3 else yearly) for k in range(9)}
     forecaster = Forecaster()
@@ -252,6 +254,7 @@ def test_a_season_that_others_show_is_given_to_all():
         (np.r_[A, np.nan], {}, "the forecast starts with them"),
         (np.r_[A[:30], -999, A[31:]], {}, "-999 looks like a marker"),
         (pd.Series(A, MONTHS[np.r_[0, :59]]), {}, "averaged"),
+        ([np.r_[A, np.nan]] * 3, {}, "^series 0 and 2 more: the last 1 row"),
         (noise(9, 10), {}, "10 series of 9 steps"),
         (A, {"season": 55}, "too few values for a season of 55"),
     ],

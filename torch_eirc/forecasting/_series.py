@@ -1,5 +1,6 @@
 """One series on its calendar."""
 
+import re
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -100,10 +101,17 @@ def _on_grid(data: pd.Series) -> tuple[pd.Series, Timeline]:
 
 
 def condensed(notes: list[str]) -> list[str]:
-    """The distinct notes, with only the first few of those that are `about` single series."""
-    notes = list(dict.fromkeys(notes))
-    own = [note for note in notes if note.startswith("series ")]
-    general = [note for note in notes if not note.startswith("series ")]
+    """The distinct notes. Those `about` single series are joined where alike, and cut short."""
+    general, labels = [], defaultdict(list)
+    for note in dict.fromkeys(notes):
+        if match := re.fullmatch(r"series (.+?): (.*)", note):
+            labels[match[2]].append(match[1])
+        else:
+            general.append(note)
+    own = [
+        f"series {first}{f' and {len(others)} more' * bool(others)}: {note}"
+        for note, (first, *others) in labels.items()
+    ]
     more = len(own) - _MOST_LISTED
     return general + own[:_MOST_LISTED] + [f"and {more} more such notes on series"] * (more > 0)
 

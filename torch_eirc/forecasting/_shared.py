@@ -40,9 +40,8 @@ def corrections(
     if kept is not None:
         readout[..., : kept.shape[2]] = kept[..., :reach]
     predicted[:, ages == 0] = features[ages == 0] @ readout
-    parts = np.split(
-        predicted.clip(-ERROR_CAP, ERROR_CAP), np.cumsum(list(map(len, origins)))[:-1], 1
-    )
+    ends = np.cumsum(list(map(len, origins)))
+    parts = np.split(predicted.clip(-ERROR_CAP, ERROR_CAP), ends[:-1], axis=1)
     return [
         part[..., : history.reach] * structure.spreads
         for part, (history, structure) in zip(parts, pairs, strict=True)

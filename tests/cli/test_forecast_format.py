@@ -1,0 +1,44 @@
+"""`formats/v2/command*` were written by `--save` and `--out`. Never regenerate them."""
+
+import numpy as np
+import pytest
+import torch
+from test_formats import FOLDER, SERIES
+
+from torch_eirc import ReservoirComputer
+from torch_eirc.cli import main
+
+SECOND = FOLDER.parent / "v2"
+
+
+def loaded(model, folder):
+    np.save(folder / "series.npy", SERIES[:100].numpy())
+    words = [folder / "series.npy", "--horizon=3", "--load", model, "--out", folder / "out.csv"]
+    return main(["forecast", *map(str, words)])
+
+
+def test_the_second_format_gives_its_forecasts(tmp_path):
+    assert loaded(SECOND / "command.pt", tmp_path) == 0
+    now, then = (
+        np.loadtxt(path, delimiter=",", skiprows=1)
+        for path in (tmp_path / "out.csv", SECOND / "command.csv")
+    )
+    np.testing.assert_allclose(now, then, rtol=1e-6)
+    alone = ReservoirComputer.load(SECOND / "command.pt").forecast(SERIES[:100], 3)
+    np.testing.assert_allclose(alone, SERIES[100:103], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 3}, "format version 3"),
+        ({"readouts": [("1", torch.zeros(2, 3, 4))]}, "damaged"),
+        ({"readouts": []}, "damaged"),
+    ],
+)
+def test_a_newer_or_damaged_file_is_refused(tmp_path, capsys, change, message):
+    content = torch.load(SECOND / "command.pt")
+    content["forecaster"] |= change
+    torch.save(content, tmp_path / "model.pt")
+    assert loaded(tmp_path / "model.pt", tmp_path) == 1
+    assert message in capsys.readouterr().err
