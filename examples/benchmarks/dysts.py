@@ -46,8 +46,8 @@ def main() -> None:
             seconds = (time.process_time() - start) / len(scores)
             for name, part in (("all", scores), ("even", scores[::2]), ("odd", scores[1::2])):
                 part = part[~np.isnan(part)]
-                row = f"{name}: {len(part)} | {np.median(part):.1f} | {part.mean():.1f} | {seconds:.1f}"
-                print(f"| {path.name} | {row} |", flush=True)
+                row = f"{name}: {len(part)} | {np.median(part):.1f} | {part.mean():.1f}"
+                print(f"| {path.name} | {row} | {seconds:.1f} |", flush=True)
 
 
 if __name__ == "__main__":
