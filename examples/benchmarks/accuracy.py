@@ -58,13 +58,13 @@ def summary(values: np.ndarray) -> str:
     return f"{values.mean():.{digits}f} ± {error:.{digits}f}"
 
 
-def verdict(gain: np.ndarray) -> str:
-    """From the gain on each seed: level means within two standard errors."""
-    if len(gain) < 2:
+def verdict(ours: np.ndarray, theirs: np.ndarray) -> str:
+    """Of scores where lower is better. Level means within two standard errors."""
+    if min(len(ours), len(theirs)) < 2:
         return ""
-    if abs(gain.mean()) <= 2 * gain.std(ddof=1) / len(gain) ** 0.5:
-        return "level"
-    return "better" if gain.mean() > 0 else "worse"
+    error = np.hypot(*(scores.std(ddof=1) / len(scores) ** 0.5 for scores in (ours, theirs)))
+    gain = theirs.mean() - ours.mean()
+    return "level" if abs(gain) <= 2 * error else "better" if gain > 0 else "**worse**"
 
 
 def print_table(header: list[str], rows: list[list[str]]) -> None:
@@ -83,10 +83,7 @@ def report(options: argparse.Namespace) -> None:
 
     def against(method: str, name: str, sign: int) -> list[str]:
         ours, theirs = column("auto_fit", name), column(method, name)
-        return [
-            summary(theirs),
-            verdict(sign * (ours - theirs)) if len(ours) == len(theirs) else "",
-        ]
+        return [summary(theirs), verdict(-sign * ours, -sign * theirs)]
 
     if options.ablate:
         rows = [

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from accuracy import print_table, summary
+from accuracy import print_table, summary, verdict
 from rnn_ablations import ABLATIONS
 from rnn_tasks import TASKS, Task
 from rnn_training import Model, train, training_steps
@@ -90,13 +90,6 @@ def step_seconds(task: Task, width: int, threads: int) -> dict[str, float]:
                     times[name].append(time.perf_counter() - start)
     torch.set_num_threads(1)
     return {name: float(np.median(values)) for name, values in times.items()}
-
-
-def verdict(ours: np.ndarray, theirs: np.ndarray) -> str:
-    """Level means within two standard errors of the difference."""
-    error = math.hypot(*(scores.std(ddof=1) / len(scores) ** 0.5 for scores in (ours, theirs)))
-    gain = theirs.mean() - ours.mean()
-    return "level" if abs(gain) <= 2 * error else "better" if gain > 0 else "**worse**"
 
 
 def time_ratio(ours: list[dict], theirs: list[dict], step_ratio: float) -> float:
