@@ -9,7 +9,7 @@ import numpy as np
 
 from ._loops import Group, Sequences, run_group
 from ._matrix import Array
-from ._reservoir import Reservoir
+from ._reservoir import Reservoir, leg_steps
 from ._seams import SHORTEST
 from ._team import team_of, worthwhile_shares
 
@@ -20,7 +20,9 @@ _MOST_VALUES = 2**16  # inputs and potentials, which are copied and kept
 def is_brief(reservoir: Reservoir, shape: tuple[int, ...]) -> bool:
     """Whether inputs of this shape are few, and would run in one piece on one thread anyway."""
     (batch, steps, channels), visits = shape, reservoir.visits(shape[0])
-    if batch * (steps * channels + reservoir.size) > _MOST_VALUES or steps >= SHORTEST:
+    if batch * (steps * channels + reservoir.size) > _MOST_VALUES:
+        return False
+    if steps >= SHORTEST or steps > leg_steps(visits):
         return False
     return steps * visits <= _MOST_VISITS or batch == worthwhile_shares(visits, steps) == 1
 

@@ -19,9 +19,13 @@ _WORTH_A_THREAD = 500_000  # link visits; waking a thread takes about as long
 _VISITS_IN_A_LEG = 100_000_000  # a tenth of a second or so
 
 
+def leg_steps(visits: int) -> int:
+    return max(1, _VISITS_IN_A_LEG // visits)
+
+
 def legs(steps: int, visits: int) -> Iterator[tuple[int, int]]:
     """Cut `steps` of so many `visits` each into spans. Python hears Ctrl-C only between them."""
-    most = max(1, _VISITS_IN_A_LEG // visits)
+    most = leg_steps(visits)
     for start in range(0, max(steps, 1), most):
         stop_if_abandoned()
         yield start, min(start + most, steps)
