@@ -1,7 +1,7 @@
 """Plain values in a `state_dict`, stored as tensors beside a format version."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -129,6 +129,21 @@ def checked_entries(
     except ValueError as error:
         raise ValueError(f"cannot load the {type(module).__name__} state: {error}") from None
     return entries
+
+
+def check_saved_parts(
+    parts: Iterable[tuple[str, nn.Module]],
+    state_dict: Mapping[str, Any],
+    prefix: str,
+    metadata: dict[str, Any],
+) -> None:
+    """Parts load one by one, and a refusal must not leave a mix of two models, so ask first."""
+    for name, part in parts:
+        if isinstance(part, Versioned):
+            try:
+                checked_entries(part, state_dict, f"{prefix}{name}." if name else prefix, metadata)
+            except ValueError as error:
+                raise RuntimeError(str(error)) from None
 
 
 def _entry(name: str, value: Any, dtype: torch.dtype, needs_values: bool) -> Tensor:

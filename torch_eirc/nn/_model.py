@@ -9,7 +9,7 @@ from .._batch import Batch
 from ..functional._network import Network
 from ._assumptions import Assumptions
 from ._fingerprint import stored_fingerprint, warn_if_changed
-from ._format import Versioned, checked_entries
+from ._format import check_saved_parts
 from ._layer import EIReservoirLayer, layer_batch
 from ._links import network_of
 from ._readout import RidgeReadout, assume, assumptions_of, require_fit
@@ -66,13 +66,7 @@ class ReservoirModel(nn.Module):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
     ) -> None:
-        # The parts load one by one, and a refusal must not leave a mix of two models.
-        for name, part in self.named_children():
-            if isinstance(part, Versioned):
-                try:
-                    checked_entries(part, state_dict, f"{prefix}{name}.", local_metadata)
-                except ValueError as error:
-                    raise RuntimeError(str(error)) from None
+        check_saved_parts(self.named_children(), state_dict, prefix, local_metadata)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
 
 

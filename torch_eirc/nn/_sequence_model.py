@@ -13,7 +13,7 @@ from .._labels import Columns
 from .._ragged import Ragged, as_ragged
 from ..functional._network import to_precise
 from ._bank import ReservoirBank, describe_bank, rebuild_bank, threads_for
-from ._format import Versioned, as_text, check_shapes, checked_entries, from_text, plain
+from ._format import Versioned, as_text, check_saved_parts, check_shapes, from_text, plain
 from ._storage import packed_model, read_content, unpacked_model, write_content
 
 
@@ -57,12 +57,8 @@ class SequenceModel(Versioned):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
     ) -> None:
-        # The parts load one by one, and a refusal must not leave a mix of two models.
+        check_saved_parts(self.named_modules(), state_dict, prefix, local_metadata)
         try:
-            for name, part in self.named_modules():
-                place = f"{prefix}{name}." if name else prefix
-                if isinstance(part, Versioned):
-                    checked_entries(part, state_dict, place, local_metadata)
             if f"{prefix}mean" in state_dict and f"{prefix}bank.kept" in state_dict:
                 check_shapes(state_dict, {f"{prefix}mean": state_dict[f"{prefix}bank.kept"].shape})
         except ValueError as error:
