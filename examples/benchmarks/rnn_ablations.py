@@ -12,8 +12,11 @@ def _reservoirs(rnn: EIReservoirRNN) -> list[EIReservoirLayer]:
 
 def _unlinked(*sizes, **options) -> EIReservoirRNN:
     """Lone leaky neurons over the same time constants, each of which hears the input."""
-    shares = {"paired": 0.0, "delayed": 0.0}
-    with patch.dict(_rnn_block.FAST, shares), patch.dict(_rnn_block.SLOW, shares):
+    with (
+        patch.dict(_rnn_block.FAST, paired=0.0),
+        patch.dict(_rnn_block.SLOW, paired=0.0),
+        patch.object(_rnn_block, "_delay_lines", lambda neurons: []),
+    ):
         return EIReservoirRNN(*sizes, **options)
 
 

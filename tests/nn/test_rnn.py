@@ -11,6 +11,7 @@ from equations import Equations, close, rand
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
+from torch.nn.utils import prune
 from torch.nn.utils.rnn import pack_padded_sequence, pack_sequence, unpack_sequence
 
 from torch_eirc import EIReservoirLayer, EIReservoirRNN
@@ -30,23 +31,41 @@ def small(*sizes, backend="auto", **options):
 
 def block_by_hand(block, x, potential):
     def product(gated, inputs):
-        weight, bias = gated.weight.detach().numpy(), gated.bias.detach().numpy()
-        return np.split(gated.factor * (inputs @ weight.T + bias), 2, 1)
+        """Values, and the gate of each."""
+        form, columns = gated.form, []
+        for k, row in enumerate(
+            zip(*(p.detach().numpy() for p in gated.parameters()), strict=True)
+        ):
+            pace = form.value_pace if k < form.size else form.gate_pace
+            weight = pace * row[0]
+            if form.length:
+                weight = form.length * weight / np.hypot(np.linalg.norm(weight), form.length / 100)
+            columns.append(np.exp(row[2]) * inputs @ weight + 0.7 * pace * row[1])
+        gates = [columns[form.size + k % form.gates] for k in range(form.size)]
+        return np.transpose(columns[: form.size]), np.transpose(gates)
 
-    def activity(layer, drive, start, scale):
+    def activity(layer, drive, start):
         rates, last = Equations(layer).run(drive, start)
-        return scale * (rates - 0.5), last
+        return 10 * (rates - 0.5), last
 
     starts = np.split(potential, [block.fast.hidden_size])
     value, gate = product(block.entry, x)
     u = value / (1 + np.exp(-gate))
-    fast, fast_last = activity(block.fast, u, starts[0], 4)
+    fast, fast_last = activity(block.fast, u, starts[0])
     value, gate = product(block.middle, fast)
-    slow, slow_last = activity(block.slow, value * gate / (1 + np.exp(-gate)), starts[1], 16)
+    slow, slow_last = activity(block.slow, value * gate / (1 + np.exp(-gate)), starts[1])
     value, gate = product(block.exit, np.hstack([fast, slow]))
     y = u + value / (1 + np.exp(-gate))
-    size = np.sqrt((y**2).mean(1, keepdims=True) + 0.3)
-    return y / size, np.concatenate([fast_last, slow_last])
+    size = np.sqrt((y**2).mean(1, keepdims=True) + 0.1)
+    return 0.6 * y / size, np.concatenate([fast_last, slow_last])
+
+
+def as_if_trained(rnn):
+    """Most biases and all log gains start at 0, which would hide a mistake in them."""
+    generator = torch.Generator().manual_seed(0)
+    for parameter in rnn.parameters():
+        parameter.data += 0.1 * torch.randn(parameter.shape, generator=generator)
+    return rnn
 
 
 def by_hand(rnn, x, potentials):
@@ -75,6 +94,7 @@ def by_hand(rnn, x, potentials):
 )
 def test_values_follow_the_equations(channels, size, layers, both, neurons, lengths, backend):
     rnn = small(channels, size, layers, bidirectional=both, neurons=neurons, backend=backend)
+    as_if_trained(rnn)
     sequences, lead = [rand(n, channels) - 0.5 for n in lengths], (len(rnn.blocks), len(lengths))
     first = rand(*lead, size), rand(*lead, neurons) - 0.5
     outputs, (h_n, v_n) = rnn(pack_sequence(sequences, enforce_sorted=False), first)
@@ -121,7 +141,7 @@ def test_a_carried_state_continues_the_sequence(batch):
 
 @pytest.mark.parametrize("lengths", [[3, 1, 4, 2, 4], [4]])
 def test_gradcheck(lengths):
-    rnn = small(2, 2, bidirectional=True, neurons=12)
+    rnn = as_if_trained(small(2, 2, bidirectional=True, neurons=12))
     names, count = [name for name, _ in rnn.named_parameters()], len(lengths)
 
     def run(inputs, potentials, *weights):
@@ -153,7 +173,9 @@ def test_fused_gradients_equal_autograd(dtype, tolerance, steps, threads, monkey
     monkeypatch.setattr(_reservoir, "_VISITS_IN_A_LEG", 200_000)
     monkeypatch.setattr(_block, "_WORTH_A_THREAD", 0)
     inputs = torch.randn(21, 110, 18, dtype=dtype)
-    fused, plain = (small(18, 21, dtype=dtype, backend=name) for name in ("auto", "torch"))
+    fused, plain = (
+        as_if_trained(small(18, 21, dtype=dtype, backend=name)) for name in ("auto", "torch")
+    )
     assert "Block" in type(fused(inputs)[0].grad_fn).__name__
     expected = gradients(plain, inputs, lambda y: y[:, steps].sin().sum())
     threads(2)
@@ -171,6 +193,26 @@ def test_the_gradient_belongs_to_the_reservoirs_that_gave_the_output():
 
     close(gradients(rnn, inputs, spoiling), gradients(small(), inputs))
     close(rnn(inputs)[0][0], by_hand(rnn, inputs[0], torch.zeros(1, 32).double())[0])
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_a_row_keeps_its_length_and_may_be_pruned_away(backend):
+    rnn, inputs = small(6, 5, backend=backend), rand(4, 6, 6)
+    block, before = rnn.blocks[0], rnn(inputs)[0]
+    for gated in (block.entry, block.middle, block.exit):
+        gated.weight.data *= 7
+    close(rnn(inputs)[0], before, 1e-3)
+    prune.ln_structured(block.exit, "weight", 3, 2, 0)
+    assert gradients(rnn, inputs).isfinite().all()
+    assert not torch.allclose(rnn(inputs)[0], before, atol=1e-3)
+
+
+def test_the_input_of_eleven_steps_ago_is_held_apart():
+    fast = small(1, 64).blocks[0].fast
+    drive = 0.01 * torch.randn(400, 64, dtype=torch.float64)
+    rates = fast(drive)[0]
+    correlation = torch.corrcoef(torch.cat([rates[11:], drive[:-11]], 1).T).nan_to_num()
+    assert correlation[: fast.hidden_size, fast.hidden_size :].abs().max() > 0.999
 
 
 def test_dropout_acts_between_layers_and_only_in_training():

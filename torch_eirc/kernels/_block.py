@@ -10,13 +10,28 @@ from torch import Tensor
 from .._arrays import array_of
 from .._torch import under_transform
 
+BIAS_PACE = 0.7  # on top of a row's own
+FLOOR = 1e-4  # added to a row's squared relative length, so that a row of zeros divides safely
+
+
+class Form(NamedTuple):
+    """How a gated map reads its parameters. See `GatedMap`."""
+
+    size: int
+    gates: int
+    value_pace: float
+    gate_pace: float
+    length: float  # of each row before its gain; 0 leaves the rows as they are
+    swish: bool
+
 
 class Constants(NamedTuple):
     """The constants around a block's weights."""
 
-    factors: Sequence[float]  # on each map's product
-    rate_scales: Sequence[float]  # on each reservoir's rates, less their targets
+    forms: Sequence[Form]
+    rate_scale: float  # on the rates, less their targets
     softness: float  # the epsilon of the normalisation
+    output_scale: float
 
 
 def is_worth_fusing(inputs: Tensor, weights: Sequence[Tensor]) -> bool:
@@ -35,19 +50,24 @@ def fused_block(
     lengths: Tensor | None,
     *tensors: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """`plain(*tensors)`: of the inputs, the state or None, and three weights with their biases."""
-    _check_sizes([watch.layouts.arrays for watch in watches], *tensors)
+    """`plain(*tensors)`: of the inputs, the state or None, and the three maps' parameters."""
+    _check_sizes([watch.layouts.arrays for watch in watches], constants.forms, *tensors)
     recording = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
     return _Block.apply(plain, watches, constants, lengths, recording, *tensors)
 
 
-def _check_sizes(networks: Sequence[Any], inputs: Any, state: Any, *weights: Any) -> None:
+def _check_sizes(
+    networks: Sequence[Any], forms: Sequence[Form], inputs: Any, state: Any, *weights: Any
+) -> None:
     """The loops trust these, and a user may have replaced a parameter or a reservoir."""
     (fast, size), (slow, middle) = (network.input_weight.shape for network in networks)
-    expected = [(2 * size, inputs.shape[2]), (2 * middle, fast), (2 * size, fast + slow)]
-    shapes = [shape for rows, columns in expected for shape in ((rows, columns), (rows,))]
+    columns = inputs.shape[2], fast, fast + slow
+    expected = [(form.size + form.gates, n) for form, n in zip(forms, columns, strict=True)]
+    shapes = [shape for full in expected for shape in (full, full[:1], full[:1])]
     found = [tuple(weight.shape) for weight in weights]
-    if found != shapes or (state is not None and state.shape != (len(inputs), fast + slow)):
+    outputs_fit = [form.size for form in forms] == [size, middle, size]
+    state_fits = state is None or state.shape == (len(inputs), fast + slow)
+    if found != shapes or not (outputs_fit and state_fits):
         raise ValueError(
             f"expected parameters of shapes {shapes} and a state to match, got {found}"
         )
@@ -71,16 +91,16 @@ class _Block(torch.autograd.Function):
 
         layouts = [watch.layouts for watch in watches]
         targets = np.concatenate([one.arrays.target_rate for one in layouts])
-        sizes = [len(watch.start) for watch in watches]
-        units = np.repeat(np.array(constants.rate_scales, targets.dtype), sizes)
+        fast, units = len(watches[0].start), np.full_like(targets, constants.rate_scale)
         unchanged = np.ones(channels, targets.dtype), np.zeros(channels, targets.dtype)
-        seen = unchanged, (units[: sizes[0]], targets[: sizes[0]]), (units, targets)
+        seen = unchanged, (units[:fast], targets[:fast]), (units, targets)
         arrays = [array_of(weight) for weight in weights]
         maps = [
-            Map(arrays[2 * k], arrays[2 * k + 1], float(factor), *seen[k])
-            for k, factor in enumerate(constants.factors)
+            Map._make([*arrays[3 * k : 3 * k + 3], form, *seen[k]])
+            for k, form in enumerate(constants.forms)
         ]
-        ctx.run = BlockPass(layouts, constants.softness, length.astype(np.int64), recording)
+        norm = constants.softness, constants.output_scale
+        ctx.run = BlockPass(layouts, norm, length.astype(np.int64), recording)
         results = ctx.run.forward(maps, array_of(inputs), first, ctx.needs_input_grad[5])
         outputs, last, tapes = map(torch.from_numpy, results)
         ctx.save_for_backward(inputs, state, *weights, tapes)  # so that `backward` frees the tapes

@@ -24,7 +24,7 @@ class EIReservoirRNN(Versioned):
     .. math::
         u = \text{GLU}(W_1 x), \quad f = \text{fast}(u), \quad
         s = \text{slow}(\text{SwiGLU}(W_2 f)), \quad
-        y = \text{RMSNorm}(u + \text{GLU}(W_3 [f, s])).
+        y = 0.6 \, \text{RMSNorm}(u + \text{GLU}(W_3 [f, s])).
 
     Args:
         input_size: Input channels F.

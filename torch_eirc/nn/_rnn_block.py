@@ -7,66 +7,42 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import glu, linear, rms_norm, silu
+from torch.nn.functional import rms_norm
 
 from .._batch import Batch, strict_batch
-from .._torch import is_observed, seed_from_torch
-from ..functional.wiring._motifs import STEEPNESS, MotifWiring
+from .._torch import is_observed
+from ..functional.wiring._motifs import PACEMAKERS, STEEPNESS, MotifWiring
 from ..kernels import _ops as ops
 from ..kernels._block import Constants, fused_block, is_worth_fusing
+from ._gated import GatedMap, apply_map
 from ._layer import EIReservoirLayer, watch_for_pass
 
-FAST = {"paired": 0.35, "delayed": 0.6, "shortest": 1, "longest": 100, "gain": 0.25, "taper": 1.0}
+FAST = {"paired": 1.0, "shortest": 1, "longest": 50, "gain": 0.12, "taper": 1.0}
 # A low gain, since a long sum of a steady input would saturate the neuron and stop its gradient.
-SLOW = {"paired": 0.5, "delayed": 0.0, "shortest": 8, "longest": 3000, "gain": 0.06, "taper": 0.8}
-FAST_SCALE, SLOW_SCALE = 4.0, 16.0  # on the rates, to about undo those gains
-SLOW_SHARE = 0.25  # of the neurons
-MIDDLE_SHARE = 0.25  # of the width: the channels that the slow reservoir hears
+SLOW = {"paired": 0.8, "shortest": 10, "longest": 3000, "gain": 0.05, "taper": 0.8}
+RATE_SCALE = 10.0  # to about undo those gains
+RELAY_GAIN = 0.6  # louder relays would drown out the slow neurons
+SLOW_SHARE = 0.3  # of the neurons
+MIDDLE_SHARE = 0.3  # of the width: the channels that the slow reservoir hears
+DELAYED_SHARE = 0.72  # of the fast neurons
+SHORT_LINE, LONG_LINE, LONG_SHARE = 3, 12, 0.2  # each long line costs three other channels
+OUTPUTS_PER_GATE = 4  # of the entry, where more gates cost time and gain nothing
+FEW_INPUTS = 3  # a row of so few weights has too little direction to learn at a fixed length
 # Gates that start in their nonlinear range pick out rare events sooner, but overfit sooner too.
-MIDDLE_FACTOR, MIDDLE_START = 3.0, 2.0
-SOFTNESS = 0.3  # outputs whose mean square is well below this are not normalised
+MIDDLE: dict[str, Any] = {"paces": (3.3, 3.3), "start": 2.5, "gate_bias": -1.0, "swish": True}
+EXIT: dict[str, Any] = {"paces": (1.4, 1.4), "start": 0.6, "gate_bias": 0.4}
+SOFTNESS = 0.1  # outputs whose mean square is well below this are not normalised
+OUTPUT_SCALE = 0.6  # about the size of a trained LSTM's outputs
 ADAPTATION_RATE = 1e-5  # slow neurons sum a change of their inhibition over many steps
-
-
-class GatedMap(nn.Module):
-    """The weights of `size` values and their gates.
-
-    Their product is multiplied by `factor`. Adam's steps have one size for all weights, so that
-    sets how fast this map learns. The first weights are `start` times those of `nn.Linear`.
-    """
-
-    def __init__(
-        self, inputs: int, size: int, factor: float, start: float, seed: int | None, **place: Any
-    ) -> None:
-        super().__init__()
-        self.factor, self.start, self.seed = factor, start, seed
-        self.weight = nn.Parameter(torch.empty(2 * size, inputs, **place))
-        self.bias = nn.Parameter(torch.empty(2 * size, **place))
-        self.reset_parameters()
-
-    def reset_parameters(self) -> None:
-        generator = np.random.default_rng(seed_from_torch() if self.seed is None else self.seed)
-        bound = self.start / math.sqrt(self.weight.shape[1])
-        with torch.no_grad():
-            for parameter in (self.weight, self.bias):
-                values = torch.from_numpy(generator.uniform(-bound, bound, parameter.shape))
-                parameter.copy_(values.to(parameter.dtype).to(parameter.device))
-
-    def forward(self) -> tuple[Tensor, Tensor]:
-        """The weight and bias. Asking by a call lets pruning and other hooks prepare them."""
-        return self.weight, self.bias
-
-    def extra_repr(self) -> str:
-        return f"{self.weight.shape[1]}, {len(self.weight) // 2}"
 
 
 class ReservoirBlock(nn.Module):
     """Three gated maps without memory, around a fast and a slow reservoir:
 
-    u = glu(entry x)
+    u = entry(x)
     f = fast(u)
-    s = slow(swiglu(middle f))
-    y = rms_norm(u + glu(exit [f, s]))
+    s = slow(middle(f))
+    y = rms_norm(u + exit([f, s]))
 
     Rates are measured from their targets, and scaled up. Saved states depend on this module's
     constants, so a change to one is a new format version.
@@ -78,13 +54,14 @@ class ReservoirBlock(nn.Module):
         super().__init__()
         slow, middle = max(round(SLOW_SHARE * neurons), 3), max(round(MIDDLE_SHARE * size), 4)
         fast, seeds = neurons - slow, child_seeds(seed, 5)
-        # With few inputs a step of the optimiser moves the product little, so make up for that.
-        factor = math.sqrt(size / inputs)
-        self.entry = GatedMap(inputs, size, factor, 1 / factor, seeds[0], **place)
-        self.fast = _reservoir(MotifWiring(size, fast, **FAST), seeds[1], place)
-        self.middle = GatedMap(fast, middle, MIDDLE_FACTOR, MIDDLE_START, seeds[2], **place)
-        self.slow = _reservoir(MotifWiring(middle, slow, **SLOW), seeds[3], place)
-        self.exit = GatedMap(neurons, size, 1.0, 1.0, seeds[4], **place)
+        self.entry = _entry(inputs, size, seeds[0], place)
+        self.fast = _reservoir(MotifWiring(size, fast, _delay_lines(fast), **FAST), seeds[1], place)
+        self.middle = GatedMap(fast, middle, middle, seeds[2], place, **MIDDLE)
+        # Relays show the exit what the middle map finds now, beside the sums of it.
+        relays = [1] * min(middle, (slow - PACEMAKERS) * 2 // 3)
+        wiring = MotifWiring(middle, slow, relays, line_gain=RELAY_GAIN, **SLOW)
+        self.slow = _reservoir(wiring, seeds[3], place)
+        self.exit = GatedMap(neurons, size, size, seeds[4], place, **EXIT)
 
     def forward(self, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:
         """Outputs (B, T, H) and the last potentials (B, N), from the first ones."""
@@ -94,24 +71,22 @@ class ReservoirBlock(nn.Module):
         watches = [watch_for_pass(one) for one in layers] if _can_fuse(batch.data, weights) else []
         if not (watches and all(watches)):
             return self._plain(batch, batch.data, state, *weights)
-        constants = Constants([gated.factor for gated in maps], (FAST_SCALE, SLOW_SCALE), SOFTNESS)
+        constants = Constants([gated.form for gated in maps], RATE_SCALE, SOFTNESS, OUTPUT_SCALE)
         plain = partial(self._plain, batch.holding(batch.data.new_empty(0)))  # the form alone
         return fused_block(plain, watches, constants, batch.lengths, batch.data, state, *weights)
 
     def _plain(
         self, form: Batch, inputs: Tensor, state: Tensor | None, *weights: Tensor
     ) -> tuple[Tensor, Tensor]:
-        entry, middle, exit = weights[0:2], weights[2:4], weights[4:6]
+        entry, middle, exit = weights[0:3], weights[3:6], weights[6:9]
         sizes = [self.fast.hidden_size, self.slow.hidden_size]
         states = (None, None) if state is None else state.split(sizes, 1)
-        gated = glu(linear(inputs, *(self.entry.factor * part for part in entry)))
+        gated = apply_map(self.entry.form, inputs, *entry)
         fast, fast_state = _activity(self.fast, form, gated, states[0])
-        fast = FAST_SCALE * fast
-        value, gate = linear(fast, *(self.middle.factor * part for part in middle)).chunk(2, -1)
-        slow, slow_state = _activity(self.slow, form, value * silu(gate), states[1])
-        both = torch.cat([fast, SLOW_SCALE * slow], -1)
-        summed = gated + glu(linear(both, *(self.exit.factor * part for part in exit)))
-        outputs = rms_norm(summed, summed.shape[-1:], eps=SOFTNESS)
+        picked = apply_map(self.middle.form, fast, *middle)
+        slow, slow_state = _activity(self.slow, form, picked, states[1])
+        summed = gated + apply_map(self.exit.form, torch.cat([fast, slow], -1), *exit)
+        outputs = OUTPUT_SCALE * rms_norm(summed, summed.shape[-1:], eps=SOFTNESS)
         return outputs, torch.cat([fast_state, slow_state], 1)
 
 
@@ -130,6 +105,23 @@ def child_seeds(seed: int | None, count: int) -> list[Any]:
     return np.random.default_rng(seed).integers(2**62, size=count).tolist()
 
 
+def _entry(inputs: int, size: int, seed: int | None, place: dict[str, Any]) -> GatedMap:
+    # With few inputs a step of the optimiser moves the product little, so make up for that.
+    pace, few = 0.6 * math.sqrt(size / inputs), inputs <= FEW_INPUTS
+    options: dict[str, Any] = {"start": 2.5 if few else 0.9, "normalised": not few}
+    gates = math.ceil(size / OUTPUTS_PER_GATE)
+    return GatedMap(
+        inputs, size, gates, seed, place, paces=(pace, 4 * pace), gate_bias=-1.3, **options
+    )
+
+
+def _delay_lines(neurons: int) -> list[int]:
+    """Their lengths: mostly short, so that many channels have one."""
+    room = int(DELAYED_SHARE * (neurons - PACEMAKERS))
+    long = [min(LONG_LINE, room // 2)] * max(round(LONG_SHARE * room / LONG_LINE), 1)
+    return long + [SHORT_LINE] * ((room - sum(long)) // SHORT_LINE)
+
+
 def _reservoir(wiring: MotifWiring, seed: int | None, place: dict[str, Any]) -> EIReservoirLayer:
     return EIReservoirLayer(
         wiring.input_size,
@@ -145,10 +137,10 @@ def _reservoir(wiring: MotifWiring, seed: int | None, place: dict[str, Any]) -> 
 def _activity(
     layer: EIReservoirLayer, form: Batch, drive: Tensor, state: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The layer's centred rates (B, T, N). Packing keeps padding from its state and its hook."""
+    """The layer's scaled rates (B, T, N). Packing keeps padding from its state and its hook."""
     if form.packed is None:
         rates, state = layer(drive, state)
     else:
         packed, state = layer(form.restore(drive), state)
         rates = strict_batch("rates", packed, layer.hidden_size, drive.device, True).data
-    return rates - layer.target_rate, state
+    return RATE_SCALE * (rates - layer.target_rate), state

@@ -5,6 +5,7 @@ gives for targets of 0.5, so potentials rest at 0. Where a motif supplies only o
 other comes from a pacemaker: the first two neurons, one of each kind, which hear nothing.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,6 @@ from ._base import Links, Wiring, summed_links
 
 STEEPNESS = 4.0  # so that the slope at rest is 1, and a weight is its entry in the Jacobian
 EXCITER, INHIBITOR, PACEMAKERS = 0, 1, 2
-DELAY_LINE = 3  # neurons in one
 FASTEST = 1.5  # radians a step; past a right angle, a pair would need a negative leak
 
 
@@ -22,28 +22,31 @@ class MotifWiring(Wiring):
     """The first neuron of each motif hears one input channel.
 
     Attributes:
-        paired, delayed: The shares of neurons in pairs and in delay lines.
+        lines: The neurons in each delay line. A line of one only relays its channel.
+        paired: The share of the other neurons that are in pairs.
         shortest, longest: The range of time constants, in steps.
         gain: The input weight of a neuron without memory.
         taper: Input weights fall as this power of the time constant. At 0.5 noise moves all
             neurons alike, and at 1 a constant does.
+        line_gain: A factor on the input weights of the delay lines.
     """
 
     input_size: int
     hidden_size: int
+    lines: Sequence[int]
     paired: float
-    delayed: float
     shortest: float
     longest: float
     gain: float
     taper: float
+    line_gain: float = 1.0
 
     def draw(self, seed: int) -> tuple[Links, dict[str, np.ndarray]]:
         size, generator = self.hidden_size, np.random.default_rng(seed)
         free = np.arange(PACEMAKERS, size)
-        in_pairs = 2 * int(self.paired * len(free) / 2)
-        in_lines = DELAY_LINE * int(self.delayed * len(free) / DELAY_LINE)
-        pairs, lines, lone = np.split(free, [in_pairs, in_pairs + in_lines])
+        lengths = np.array(self.lines, int)
+        in_pairs = 2 * int(self.paired * (len(free) - lengths.sum()) / 2)
+        pairs, lines, lone = np.split(free, [in_pairs, in_pairs + lengths.sum()])
         excitatory = generator.random(size) < 0.5
         excitatory[[EXCITER, INHIBITOR]] = True, False
         # The motif's own link into each neuron, its strength, and the neuron's leak and gain.
@@ -60,8 +63,9 @@ class MotifWiring(Wiring):
         leak[pairs], strength[pairs] = (np.repeat(decay * f(angle), 2) for f in (np.cos, np.sin))
         gain[first] = (2 * (1 - decay**2)) ** self.taper
 
-        heads, followers = lines[::DELAY_LINE], np.delete(lines, np.s_[::DELAY_LINE])
-        partner[followers], strength[lines], gain[heads] = followers - 1, 1, 1
+        starts = np.cumsum(lengths) - lengths
+        heads, followers = lines[starts], np.delete(lines, starts)
+        partner[followers], strength[lines], gain[heads] = followers - 1, 1, self.line_gain
 
         leak[lone] = np.exp(-1 / self._time_constants(generator, len(lone)))
         strength[lone], gain[lone] = 1 - leak[lone], (1 - leak[lone] ** 2) ** self.taper

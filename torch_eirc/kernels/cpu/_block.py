@@ -37,15 +37,16 @@ def _row_lines(count: int) -> int:
 class BlockPass:
     """One forward pass through three gated maps and two reservoirs, and then its backward pass.
 
+    `norm` is the softness and the scale of the outputs' normalisation.
     It keeps the weights that it was given, so the gradient belongs to them whatever happens later.
     """
 
     def __init__(
-        self, layouts: Sequence[Layouts], softness: float, length: Array, recording: bool
+        self, layouts: Sequence[Layouts], norm: tuple[float, float], length: Array, recording: bool
     ) -> None:
         self._forth = [one.sliced() for one in layouts]
         self._back = [one.transpose() for one in layouts] if recording else []
-        self._softness, self._length, self._recording = softness, length, recording
+        self._norm, self._length, self._recording = norm, length, recording
         self._dtype, self._width = self._forth[0].dtype, self._forth[0].width
         fast, slow = (reservoir.neurons.size for reservoir in self._forth)
         self._spans = slice(0, fast), slice(fast, fast + slow)
@@ -59,7 +60,7 @@ class BlockPass:
         `to_inputs` says whether the backward pass is to give the gradient to the inputs.
         """
         _, self._steps, channels = inputs.shape
-        size = len(maps[0].bias) // 2
+        size = maps[0].form.size
         self._maps, self._state = maps, state.copy()
         self._weights = sum(one.weight.size for one in maps)
         # Rows of rates have room to spare, since `pull_back` reads neurons in whole sixteens.
@@ -86,7 +87,7 @@ class BlockPass:
     def backward(
         self, tapes: Array, outputs_grad: Array, last_grad: Array, to_state: bool
     ) -> list[Array | None]:
-        """Gradients to the inputs and the first state where wanted, and each weight and bias."""
+        """Gradients to the inputs and the first state where wanted, and to each parameter."""
         to_inputs = len(self._tiled[0].back) > 0
         channels, size = self._maps[0].weight.shape[1], outputs_grad.shape[2]
         inputs_grad = self._per_step(channels) if to_inputs else np.empty(0, self._dtype)
@@ -106,7 +107,7 @@ class BlockPass:
 
         self._for_groups(work)
         grads = [inputs_grad if to_inputs else None, state_grad if to_state else None]
-        return grads + [grad for pair in map(gradients, self._maps, sums) for grad in pair]
+        return grads + [grad for own in map(gradients, self._maps, sums) for grad in own]
 
     def _block(self, group: slice, memory: Array, backward: bool) -> tuple[Block, Array]:
         """The loops' view of one group, and zeroed scratch rows."""
@@ -116,11 +117,10 @@ class BlockPass:
             tapes.append(memory[start:stop].reshape(self._rows, -1))
             start = stop
         inputs, rates, normed, *products = tapes
-        kinds = (False, inputs), (True, rates), (False, rates)
-        gates = [
-            Gate(one.back if backward else one.forth, one.bias, len(one.bias) // 2, *kind, tape)
-            for one, kind, tape in zip(self._tiled, kinds, products, strict=True)
-        ]
+        gates, seen = [], (inputs, rates, rates)
+        for one, tiles, *own in zip(self._maps, self._tiled, seen, products, strict=True):
+            form, weights = one.form, tiles.back if backward else tiles.forth
+            gates.append(Gate(weights, tiles.bias, form.size, form.gates, form.swish, *own))
         reservoirs = self._back if backward else self._forth
         lines = max(*self._lines, *(reservoir.size for reservoir in reservoirs))
         zeros, pools = reservoirs[0].zeros(10, lines * self._width), []
@@ -130,7 +130,7 @@ class BlockPass:
             pools.append(Pool(reservoir.matrix, reservoir.neurons, x, v, channels, at.start))
         length = self._length[group]
         first = np.arange(group.start, group.start + len(length)) * self._steps
-        return Block._make([*gates, *pools, normed, self._softness, first, length]), zeros[4:]
+        return Block._make([*gates, *pools, normed, *self._norm, first, length]), zeros[4:]
 
     def _in_lanes(self, lines: Array, like: Array) -> Array:
         """A view of the first lines, shaped `like` one row for each sequence."""

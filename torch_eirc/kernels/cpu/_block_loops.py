@@ -32,6 +32,7 @@ class Block(NamedTuple):
     slow: Pool
     normed: Array  # the tape of outputs, and after each the factor that normalised it
     softness: float
+    output_scale: float
     first: Array
     length: Array
 
@@ -70,7 +71,7 @@ def run_block(
     block: Block, start: int, stop: int, inputs: Array, outputs: Array, last: Array, scratch: Array
 ) -> None:
     """The potentials begin in the pools' `v`. Tapes of one row keep nothing."""
-    entry, middle, exit, fast, slow, normed, softness, first, length = block
+    entry, middle, exit, fast, slow, normed, softness, output_scale, first, length = block
     width, size = line_width(inputs), exit.size
     step_inputs, in_square, out_square = scratch[0], scratch[1], scratch[2]
     fire(fast.neurons, fast.x, fast.v, width)
@@ -92,7 +93,7 @@ def run_block(
             line = load_line(y, k) + load_line(gated, k)
             squares = fma(line, line, squares)
             store(y, k, line)
-        factor = inverse_root(fma(squares, 1 / size, softness))
+        factor = output_scale * inverse_root(fma(squares, 1 / size, softness))
         for k in range(0, size * width, width):
             store(y, k, factor * load_line(y, k))
         store(y, size * width, factor)
@@ -136,7 +137,7 @@ def backward_block(
     scratch: Array,
 ) -> None:
     """Go back from step `stop` - 1 to `start`. An `inputs_grad` without rows is not wanted."""
-    entry, middle, exit, fast, slow, normed, _, first, length = block
+    entry, middle, exit, fast, slow, normed, _, output_scale, first, length = block
     outputs_grad, last_grad, inputs_grad = grads
     width, size = line_width(normed), exit.size
     asked, summed, wanted, step_grad = scratch[0], scratch[1], scratch[2], scratch[3]
@@ -150,7 +151,7 @@ def backward_block(
             along = zero_line(y)
             for k in range(0, size * width, width):
                 along = fma(load_line(asked, k), load_line(y, k), along)
-            along, factor = along * (-1 / size), load_line(y, size * width)
+            along, factor = along * (-1 / (size * output_scale**2)), load_line(y, size * width)
             for k in range(0, size * width, width):
                 store(summed, k, factor * fma(along, load_line(y, k), load_line(asked, k)))
             pull_gate(exit, sums[2], step, summed, wanted)

@@ -1,7 +1,8 @@
 """Gated linear maps on one line of sequences, forward and backward.
 
-A map's product is a value and a gate for each output: value * sigmoid(gate), or with `swish`,
-value * gate * sigmoid(gate). Each weight multiplies a whole line, so nothing is transposed.
+A map's product is a value for each output, and gates that the outputs take in turn. An output is
+value * sigmoid(gate), or with `swish`, value * gate * sigmoid(gate). Each weight multiplies a whole
+line, so nothing is transposed.
 """
 
 from typing import Any, NamedTuple
@@ -28,8 +29,9 @@ class Gate(NamedTuple):
     """A map, and the tapes with a row of lines for each step."""
 
     tiles: Array  # (outputs / TILE, inputs, TILE) weights; going backward, of the transpose
-    bias: Array
+    bias: Array  # a line for each product
     size: int  # outputs after gating
+    gates: int
     swish: bool
     inputs: Array
     products: Array  # the values, then the gates: raw with `swish`, and else their sigmoids
@@ -64,12 +66,12 @@ def _add_products(sums: Any, factors: Any, line: Any) -> Any:
 
 
 @part
-def _add_product(tiles: Array, x: Array, out: Array) -> None:
-    """out += weights @ x."""
+def _add_product(tiles: Array, x: Array, start: Array, out: Array) -> None:
+    """out = start + weights @ x."""
     width, inputs = line_width(x), tiles.shape[1]
     for tile in range(len(tiles)):
         k = tile * TILE * width
-        low, high = _four_lines(out, k), _four_lines(out, k + 4 * width)
+        low, high = _four_lines(start, k), _four_lines(start, k + 4 * width)
         for i in range(inputs):
             line, first = load_line(x, i * width), (tile * inputs + i) * TILE
             low = _add_products(low, _four_items(tiles, first), line)
@@ -83,36 +85,41 @@ def _add_product(tiles: Array, x: Array, out: Array) -> None:
 def apply_gate(gate: Gate, row: int, out: Array) -> None:
     """Map this `row` of the input tape to the lines of `out`."""
     width, products = line_width(out), gate.products[row]
-    for i in range(len(gate.tiles) * TILE):  # the padding too, lest it hold slow subnormal numbers
-        store(products, i * width, zero_line(out) + gate.bias[min(i, len(gate.bias) - 1)])
-    _add_product(gate.tiles, gate.inputs[row], products)
-    gates = gate.size * width
-    for k in range(0, gates, width):
-        raw = load_line(products, gates + k)
+    _add_product(gate.tiles, gate.inputs[row], gate.bias, products)
+    values, gates = gate.size * width, gate.gates * width
+    for g in range(0, gates, width):
+        raw = load_line(products, values + g)
         opening = sigmoid_of_negative(0 - raw)
         if gate.swish:
             opening = raw * opening
         else:
-            store(products, gates + k, opening)
-        store(out, k, load_line(products, k) * opening)
+            store(products, values + g, opening)
+        k = g
+        while k < values:
+            store(out, k, load_line(products, k) * opening)
+            k += gates
 
 
 @part
 def pull_gate(gate: Gate, sums: Sums, row: int, wanted: Array, inputs_grad: Array) -> None:
     """Given the gradient `wanted` to this row's outputs, add to `inputs_grad` and `sums`."""
     width, products, count = line_width(wanted), gate.products[row], sums.steps[-1]
-    grad, gates = sums.waiting[count], gate.size * width
-    for k in range(0, gates, width):
-        kept = load_line(products, gates + k)
+    grad, values, gates = sums.waiting[count], gate.size * width, gate.gates * width
+    for g in range(0, gates, width):
+        kept = load_line(products, values + g)
         if gate.swish:
             sigmoid = sigmoid_of_negative(0 - kept)
             opening = kept * sigmoid
             slope = fma(opening, 1 - sigmoid, sigmoid)
         else:
             opening, slope = kept, kept * (1 - kept)
-        store(grad, k, load_line(wanted, k) * opening)
-        store(grad, gates + k, load_line(wanted, k) * load_line(products, k) * slope)
-    _add_product(gate.tiles, grad, inputs_grad)
+        k, total = g, zero_line(grad)
+        while k < values:
+            store(grad, k, load_line(wanted, k) * opening)
+            total = fma(load_line(wanted, k), load_line(products, k), total)
+            k += gates
+        store(grad, values + g, total * slope)
+    _add_product(gate.tiles, grad, inputs_grad, inputs_grad)
     sums.steps[count], sums.steps[-1] = row, count + 1
     if count + 1 == len(sums.waiting):
         add_waiting(gate, sums)

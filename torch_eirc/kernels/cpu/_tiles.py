@@ -4,17 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._block import BIAS_PACE, FLOOR, Form
 from ._gates import TILE, Sums
 from ._jit import loop, reordering_part
 from ._matrix import Array, rounded_up
+from ._memory import aligned_zeros
+from ._vector import LINE_BYTES
 
 
 class Map(NamedTuple):
-    """The product is factor * (weight @ (scale * (input - origin)) + bias)."""
+    """A `GatedMap` of scale * (input - origin)."""
 
-    weight: Array  # (2 * size, inputs): the values' rows, then the gates'
+    weight: Array  # the values' rows, then the gates'
     bias: Array
-    factor: float
+    log_gain: Array
+    form: Form
     scale: Array
     origin: Array
 
@@ -24,33 +28,52 @@ class Tiled(NamedTuple):
 
     forth: Array
     back: Array  # without tiles where the gradient to the input is not wanted
-    bias: Array
+    bias: Array  # a line for each output
 
 
 def tiled(one: Map, transposed_too: bool) -> Tiled:
     (outputs, inputs), dtype = one.weight.shape, one.weight.dtype
     forth = np.zeros((rounded_up(outputs, TILE) // TILE, inputs, TILE), dtype)
     back = np.zeros((transposed_too * rounded_up(inputs, TILE) // TILE, outputs, TILE), dtype)
-    result = Tiled(forth, back, np.empty(outputs, dtype))
+    width = LINE_BYTES // dtype.itemsize
+    result = Tiled(forth, back, aligned_zeros(len(forth) * TILE * width, dtype).reshape(-1, width))
     _fill(one, result, np.zeros(rounded_up(inputs, TILE), dtype))
     return result
+
+
+@reordering_part
+def _factors(one: Map, output: int) -> tuple[float, float, float]:
+    """Those on a row's weights and its bias, and how the first one's log falls with a weight."""
+    size, _, value_pace, gate_pace, length, _ = one.form
+    pace, weight = value_pace if output < size else gate_pace, one.weight[output]
+    factor, fall = pace * np.exp(np.float64(one.log_gain[output])), 0.0
+    if length:
+        squares, unit = 0.0, (pace / length) ** 2
+        for i in range(len(weight)):
+            squares += np.float64(weight[i]) ** 2
+        relative = unit * squares + FLOOR
+        factor, fall = factor / np.sqrt(relative), unit / relative
+    return factor, BIAS_PACE * pace, fall
 
 
 @reordering_part
 def _fold(one: Map, output: int, row: Array) -> float:
     """Fill `row` with the weights on the plain input, and return their bias."""
     weight, offset = one.weight[output], 0.0
+    factor, bias_factor, _ = _factors(one, output)
     for i in range(len(weight)):
-        row[i] = one.factor * one.scale[i] * weight[i]
+        row[i] = factor * one.scale[i] * weight[i]
         offset += np.float64(row[i]) * one.origin[i]
-    return one.factor * one.bias[output] - offset
+    return bias_factor * one.bias[output] - offset
 
 
 @loop
 def _fill(one: Map, result: Tiled, row: Array) -> None:
     forth, back, bias = result
-    for output in range(len(bias)):
-        bias[output] = _fold(one, output, row)
+    for output in range(len(one.bias)):
+        offset = _fold(one, output, row)
+        for lane in range(bias.shape[1]):
+            bias[output, lane] = offset
         tile, place = forth[output // TILE], np.uint64(output % TILE)
         for i in range(len(tile)):
             tile[i, place] = row[i]
@@ -59,26 +82,35 @@ def _fill(one: Map, result: Tiled, row: Array) -> None:
                 back[k, output, i] = row[np.uint64(k * TILE + i)]
 
 
-def gradients(one: Map, sums: Sums) -> tuple[Array, Array]:
-    """Those to the map's weight and bias, from all groups' `sums` for the tiled form."""
-    weight, bias = np.empty_like(one.weight), np.empty_like(one.bias)
-    _unfold(one, sums.weight, sums.bias, weight, bias)
-    return weight, bias
+def gradients(one: Map, sums: Sums) -> tuple[Array, ...]:
+    """Those to the map's three parameters, from all groups' `sums` for the tiled form."""
+    grads = np.zeros_like(one.weight), np.empty_like(one.bias), np.empty_like(one.log_gain)
+    _unfold(one, sums.weight, sums.bias, *grads)
+    return grads
+
+
+@reordering_part
+def _unfold_row(one: Map, output: int, row: Array, total: float) -> tuple[float, float]:
+    """The transpose of `_fold`, in place. Returns the gradients to the bias and the log gain."""
+    weight, along = one.weight[output], 0.0
+    factor, bias_factor, fall = _factors(one, output)
+    for i in range(len(row)):
+        row[i] = factor * one.scale[i] * (row[i] - total * one.origin[i])
+        along += np.float64(row[i]) * weight[i]
+    for i in range(len(row)):
+        row[i] -= along * fall * weight[i]
+    return bias_factor * total, along
 
 
 @loop
-def _unfold(one: Map, weight_sums: Array, bias_sums: Array, weight: Array, bias: Array) -> None:
-    _, _, factor, scale, origin = one
+def _unfold(
+    one: Map, weight_sums: Array, bias_sums: Array, weight: Array, bias: Array, log_gain: Array
+) -> None:
     for output in range(len(bias)):
-        row = weight[output]
-        for i in range(len(row)):
-            row[i] = 0
-        total = 0.0
+        row, total = weight[output], 0.0
         for group in range(len(bias_sums)):
             total += bias_sums[group, output]
             part = weight_sums[group, output]
             for i in range(len(row)):
                 row[i] += part[i]
-        for i in range(len(row)):
-            row[i] = factor * scale[i] * (row[i] - total * origin[i])
-        bias[output] = factor * total
+        bias[output], log_gain[output] = _unfold_row(one, output, row, total)
