@@ -106,9 +106,10 @@ def child_seeds(seed: int | None, count: int) -> list[Any]:
 
 
 def _entry(inputs: int, size: int, seed: int | None, place: dict[str, Any]) -> GatedMap:
-    # With few inputs a step of the optimiser moves the product little, so make up for that.
-    pace, few = 0.6 * math.sqrt(size / inputs), inputs <= FEW_INPUTS
-    options: dict[str, Any] = {"start": 2.5 if few else 0.9, "normalised": not few}
+    few = inputs <= FEW_INPUTS
+    # The fewer the inputs, the less a step of the optimiser moves the product. Make up for that.
+    pace = (1.1 if few else 0.6) * math.sqrt(size / inputs)
+    options: dict[str, Any] = {"start": 1.3 if few else 0.9, "normalised": not few}
     gates = math.ceil(size / OUTPUTS_PER_GATE)
     return GatedMap(
         inputs, size, gates, seed, place, paces=(pace, 4 * pace), gate_bias=-1.3, **options
