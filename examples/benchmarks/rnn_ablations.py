@@ -1,9 +1,11 @@
 """EIReservoirRNN with one ingredient changed. Each is called like the class."""
 
+from dataclasses import replace
 from unittest.mock import patch
 
 from torch_eirc import EIReservoirLayer, EIReservoirRNN
 from torch_eirc.nn import _rnn_block
+from torch_eirc.nn._rnn_plan import plan_block
 
 
 def _reservoirs(rnn: EIReservoirRNN) -> list[EIReservoirLayer]:
@@ -12,11 +14,13 @@ def _reservoirs(rnn: EIReservoirRNN) -> list[EIReservoirLayer]:
 
 def _unlinked(*sizes, **options) -> EIReservoirRNN:
     """Lone leaky neurons over the same time constants, each of which hears the input."""
-    with (
-        patch.dict(_rnn_block.FAST, paired=0.0),
-        patch.dict(_rnn_block.SLOW, paired=0.0),
-        patch.object(_rnn_block, "_delay_lines", lambda neurons: []),
-    ):
+
+    def plan(*block_sizes):
+        whole = plan_block(*block_sizes)
+        fast, slow = replace(whole.fast, lines=[], paired=0.0), replace(whole.slow, paired=0.0)
+        return whole._replace(fast=fast, slow=slow)
+
+    with patch.object(_rnn_block, "plan_block", plan):
         return EIReservoirRNN(*sizes, **options)
 
 

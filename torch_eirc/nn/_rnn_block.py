@@ -1,6 +1,5 @@
 """One layer of `EIReservoirRNN`, in one direction."""
 
-import math
 from functools import partial
 from typing import Any
 
@@ -11,28 +10,13 @@ from torch.nn.functional import rms_norm
 
 from .._batch import Batch, strict_batch
 from .._torch import is_observed
-from ..functional.wiring._motifs import PACEMAKERS, STEEPNESS, MotifWiring
+from ..functional.wiring._motifs import STEEPNESS, MotifWiring
 from ..kernels import _ops as ops
 from ..kernels._block import Constants, fused_block, is_worth_fusing
 from ._gated import GatedMap, apply_map
 from ._layer import EIReservoirLayer, watch_for_pass
+from ._rnn_plan import EXIT, MIDDLE, OUTPUT_SCALE, RATE_SCALE, SOFTNESS, plan_block
 
-FAST = {"paired": 1.0, "shortest": 1, "longest": 50, "gain": 0.12, "taper": 1.0}
-# A low gain, since a long sum of a steady input would saturate the neuron and stop its gradient.
-SLOW = {"paired": 0.8, "shortest": 10, "longest": 3000, "gain": 0.05, "taper": 0.8}
-RATE_SCALE = 10.0  # to about undo those gains
-RELAY_GAIN = 0.6  # louder relays would drown out the slow neurons
-SLOW_SHARE = 0.3  # of the neurons
-MIDDLE_SHARE = 0.3  # of the width: the channels that the slow reservoir hears
-DELAYED_SHARE = 0.72  # of the fast neurons
-SHORT_LINE, LONG_LINE, LONG_SHARE = 3, 12, 0.2  # each long line costs three other channels
-OUTPUTS_PER_GATE = 4  # of the entry, where more gates cost time and gain nothing
-FEW_INPUTS = 3  # a row of so few weights has too little direction to learn at a fixed length
-# Gates that start in their nonlinear range pick out rare events sooner, but overfit sooner too.
-MIDDLE: dict[str, Any] = {"paces": (3.3, 3.3), "start": 2.5, "gate_bias": -1.0, "swish": True}
-EXIT: dict[str, Any] = {"paces": (1.4, 1.4), "start": 0.6, "gate_bias": 0.4}
-SOFTNESS = 0.1  # outputs whose mean square is well below this are not normalised
-OUTPUT_SCALE = 0.6  # about the size of a trained LSTM's outputs
 ADAPTATION_RATE = 1e-5  # slow neurons sum a change of their inhibition over many steps
 
 
@@ -44,24 +28,20 @@ class ReservoirBlock(nn.Module):
     s = slow(middle(f))
     y = rms_norm(u + exit([f, s]))
 
-    Rates are measured from their targets, and scaled up. Saved states depend on this module's
-    constants, so a change to one is a new format version.
+    Rates are measured from their targets, and scaled up.
     """
 
     def __init__(
         self, inputs: int, size: int, neurons: int, seed: int | None, **place: Any
     ) -> None:
         super().__init__()
-        slow, middle = max(round(SLOW_SHARE * neurons), 3), max(round(MIDDLE_SHARE * size), 4)
-        fast, seeds = neurons - slow, child_seeds(seed, 5)
-        self.entry = _entry(inputs, size, seeds[0], place)
-        self.fast = _reservoir(MotifWiring(size, fast, _delay_lines(fast), **FAST), seeds[1], place)
-        self.middle = GatedMap(fast, middle, middle, seeds[2], place, **MIDDLE)
-        # Relays show the exit what the middle map finds now, beside the sums of it.
-        relays = [1] * min(middle, (slow - PACEMAKERS) * 2 // 3)
-        wiring = MotifWiring(middle, slow, relays, line_gain=RELAY_GAIN, **SLOW)
-        self.slow = _reservoir(wiring, seeds[3], place)
-        self.exit = GatedMap(neurons, size, size, seeds[4], place, **EXIT)
+        plan, seeds = plan_block(inputs, size, neurons), child_seeds(seed, 5)
+        fast, middle = plan.fast.hidden_size, plan.slow.input_size
+        self.entry = GatedMap(inputs, size, seeds[0], place, **plan.entry)
+        self.fast = _reservoir(plan.fast, seeds[1], place)
+        self.middle = GatedMap(fast, middle, seeds[2], place, gates=middle, **MIDDLE)
+        self.slow = _reservoir(plan.slow, seeds[3], place)
+        self.exit = GatedMap(neurons, size, seeds[4], place, gates=size, **EXIT)
 
     def forward(self, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:
         """Outputs (B, T, H) and the last potentials (B, N), from the first ones."""
@@ -103,24 +83,6 @@ def child_seeds(seed: int | None, count: int) -> list[Any]:
     if seed is None:
         return [None] * count
     return np.random.default_rng(seed).integers(2**62, size=count).tolist()
-
-
-def _entry(inputs: int, size: int, seed: int | None, place: dict[str, Any]) -> GatedMap:
-    few = inputs <= FEW_INPUTS
-    # The fewer the inputs, the less a step of the optimiser moves the product. Make up for that.
-    pace = (1.1 if few else 0.6) * math.sqrt(size / inputs)
-    options: dict[str, Any] = {"start": 1.3 if few else 0.9, "normalised": not few}
-    gates = math.ceil(size / OUTPUTS_PER_GATE)
-    return GatedMap(
-        inputs, size, gates, seed, place, paces=(pace, 4 * pace), gate_bias=-1.3, **options
-    )
-
-
-def _delay_lines(neurons: int) -> list[int]:
-    """Their lengths: mostly short, so that many channels have one."""
-    room = int(DELAYED_SHARE * (neurons - PACEMAKERS))
-    long = [min(LONG_LINE, room // 2)] * max(round(LONG_SHARE * room / LONG_LINE), 1)
-    return long + [SHORT_LINE] * ((room - sum(long)) // SHORT_LINE)
 
 
 def _reservoir(wiring: MotifWiring, seed: int | None, place: dict[str, Any]) -> EIReservoirLayer:
