@@ -65,8 +65,27 @@ def plan_block(inputs: int, size: int, neurons: int) -> Plan:
     relays = [1] * min(middle, (slow - PACEMAKERS) * 2 // 3)
     return Plan(
         entry,
-        MotifWiring(size, fast, lines, 1.0, 1, balance.fast_longest, gain=0.12, taper=1.0),
-        MotifWiring(middle, slow, relays, 0.8, 10, 3000, gain, 0.8, _RELAY_WEIGHT / gain),
+        MotifWiring(
+            size,
+            fast,
+            lines,
+            paired=1.0,
+            shortest=1,
+            longest=balance.fast_longest,
+            gain=0.12,
+            taper=1.0,
+        ),
+        MotifWiring(
+            middle,
+            slow,
+            relays,
+            paired=0.8,
+            shortest=10,
+            longest=3000,
+            gain=gain,
+            taper=0.8,
+            line_gain=_RELAY_WEIGHT / gain,
+        ),
     )
 
 
