@@ -20,15 +20,16 @@ from torch_eirc.experiments import compare
 
 FOLDER = Path(__file__).parent / "formats" / "v1_modules"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+SIGNATURES = {  # of every release
+    line for path in FOLDER.parent.glob("*/api.txt") for line in path.read_text().splitlines()
+}
 
 
 def same(name, values):
     close(torch.as_tensor(values).flatten(), EXPECTED[name], 1e-7)
 
 
-@pytest.mark.parametrize(
-    "line", (FOLDER / "api.txt").read_text().splitlines(), ids=lambda line: line.split("(")[0]
-)
+@pytest.mark.parametrize("line", sorted(SIGNATURES), ids=lambda line: line.split("(")[0])
 def test_names_and_signatures(line):
     path, bracket, arguments = line.partition("(")
     found = pkgutil.resolve_name(path)
