@@ -22,7 +22,7 @@ from triton.backends.compiler import GPUTarget
 
 from torch_eirc.kernels.gpu import _fused, _kernels
 from torch_eirc.kernels.gpu._launch import LARGEST_BLOCK, Variant
-from torch_eirc.kernels.gpu._trial import trial_calls
+from torch_eirc.kernels.gpu._self_test import trial_calls
 
 TARGETS = {
     "sm_75": GPUTarget("cuda", 75, 32),

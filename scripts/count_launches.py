@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_eirc import EIReservoirLayer
 from torch_eirc.kernels import _portable
 from torch_eirc.kernels.gpu import _fused, _launch
-from torch_eirc.nn._links import network_of
+from torch_eirc.nn.state._buffers import network_of
 
 SIZE, STEPS = 500, 1000
 CALLS = [("run", 32), ("backward", 32), ("adapt", 1), ("adapt", 32), ("forecast", 1)]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 FLOORS = [
-    [""],  # the modules at the package's root, which all floors share
+    ["", "_inputs", "_runtime"],  # with the modules at the package's root
     ["functional", "kernels"],
     ["nn"],
     ["data", "io", "diagnostics", "metrics"],
@@ -18,6 +18,7 @@ FLOORS = [
     ["cli"],
 ]
 FLOOR = {folder: number for number, folders in enumerate(FLOORS) for folder in folders}
+NOT_YET_SPLIT = {"io", "forecasting"}
 FRONT_DOORS = [ROOT / "torch_eirc" / name for name in ("__init__.py", "__main__.py")]
 FILES = [path for path in sorted(ROOT.glob("torch_eirc/**/*.py")) if path not in FRONT_DOORS]
 
@@ -51,9 +52,29 @@ def test_imports_point_only_down():
     graphlib.TopologicalSorter(uses).prepare()  # neighbours on a floor form no circle either
 
 
+def folders(top):
+    """Those with Python files in `top`, relative to it."""
+    return {path.parent.relative_to(ROOT / top) for path in (ROOT / top).rglob("*.py")}
+
+
+def test_a_folder_can_be_taken_in_at_a_glance():
+    for top in ("torch_eirc", "tests"):
+        sizes = {name: len(list((ROOT / top / name).glob("*.py"))) for name in folders(top)}
+        assert {str(name) for name, size in sizes.items() if size > 14} <= NOT_YET_SPLIT
+    assert len(list(ROOT.glob("torch_eirc/*.py"))) <= 5
+
+
+def test_each_folder_says_what_belongs_there():
+    for name in folders("torch_eirc"):
+        source = (ROOT / "torch_eirc" / name / "__init__.py").read_text("utf-8")
+        assert ast.get_docstring(ast.parse(source)), name
+
+
 def test_the_tests_mirror_the_folders():
-    folders = {path.parent.name for path in ROOT.glob("torch_eirc/*/__init__.py")}
-    assert [name for name in folders if not any((ROOT / "tests" / name).rglob("test_*.py"))] == []
+    """Two levels deep. The loops below that are tested through the modules that call them."""
+    wanted = {name for name in folders("torch_eirc") if len(name.parts) <= 2}
+    assert [name for name in wanted if not any((ROOT / "tests" / name).rglob("test_*.py"))] == []
+    assert folders("tests") - folders("torch_eirc") == {Path("examples")}
 
 
 def foreign_private_names(path):

@@ -2,23 +2,23 @@
 
 import typing as _typing
 
-from . import _lazy
+from . import _lazy, _moved
 from .functional._design import DesignReport
-from .nn._classifier import ReservoirClassifier, pool_rates
-from .nn._computer import ReservoirComputer
-from .nn._ensemble import EIReservoirEnsemble
-from .nn._feedback import DivergenceWarning
-from .nn._layer import EIReservoirLayer
-from .nn._readout import RidgeReadout
-from .nn._rnn import EIReservoirRNN
-from .nn._scaling import AutoFitReport
-from .nn._sequence_model import AutoClassifier
-from .nn._stream import Stream
+from .nn.layer._layer import EIReservoirLayer
+from .nn.models._classifier import ReservoirClassifier, pool_rates
+from .nn.models._computer import ReservoirComputer
+from .nn.models._ensemble import EIReservoirEnsemble
+from .nn.models._feedback import DivergenceWarning
+from .nn.pooling._sequence_model import AutoClassifier
+from .nn.readout._readout import RidgeReadout
+from .nn.readout._scaling import AutoFitReport
+from .nn.recurrent._rnn import EIReservoirRNN
+from .nn.streaming._stream import Stream
 
 if _typing.TYPE_CHECKING:
     from . import diagnostics
-    from .auto._classify import auto_classify
-    from .auto._fit import auto_fit
+    from .auto.classify._classify import auto_classify
+    from .auto.fit._fit import auto_fit
     from .data import (
         LorenzDataModule,
         MackeyGlassDataModule,
@@ -63,12 +63,12 @@ __all__ = [
     "read_series",
 ]
 
-_lazy.keep_old_pickles_loading()
+_moved.keep_old_pickles_loading()
 __getattr__ = _lazy.lazy_exports(
     __name__,
     {
-        ".auto._classify": ["auto_classify"],
-        ".auto._fit": ["auto_fit"],
+        ".auto.classify._classify": ["auto_classify"],
+        ".auto.fit._fit": ["auto_fit"],
         ".data": [name for name in __all__ if name.endswith("DataModule")],
         ".forecasting._forecast": ["forecast"],
         ".io._reader": ["read_series"],

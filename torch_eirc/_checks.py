@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._torch import has_values
+from ._runtime._torch import has_values
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

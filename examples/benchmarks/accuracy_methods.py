@@ -11,7 +11,7 @@ from accuracy_problems import TASKS, Problem
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torch_eirc import EIReservoirLayer, ReservoirComputer, RidgeReadout, auto_fit
-from torch_eirc.auto._search import LADDERS, STARTS
+from torch_eirc.auto.fit._search import LADDERS, STARTS
 from torch_eirc.data import make_task
 from torch_eirc.experiments import preset
 

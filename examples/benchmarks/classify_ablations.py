@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from torch_eirc.auto import _bank_design, _relevance
+from torch_eirc.auto.classify import _bank_design, _relevance
 from torch_eirc.functional.wiring._base import summed_links
 from torch_eirc.functional.wiring._chains import CHAIN, ChainWiring
 from torch_eirc.functional.wiring._motifs import EXCITER, INHIBITOR, PACEMAKERS

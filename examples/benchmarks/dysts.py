@@ -15,7 +15,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torch_eirc import DivergenceWarning, auto_fit
-from torch_eirc.auto import _consensus
+from torch_eirc.auto.fit import _consensus
 
 
 def smape(series: np.ndarray, seed: int) -> float:

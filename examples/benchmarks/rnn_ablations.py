@@ -4,8 +4,8 @@ from dataclasses import replace
 from unittest.mock import patch
 
 from torch_eirc import EIReservoirLayer, EIReservoirRNN
-from torch_eirc.nn import _rnn_block
-from torch_eirc.nn._rnn_plan import plan_block
+from torch_eirc.nn.recurrent import _block
+from torch_eirc.nn.recurrent._hyperparameters import plan_block
 
 
 def _reservoirs(rnn: EIReservoirRNN) -> list[EIReservoirLayer]:
@@ -20,7 +20,7 @@ def _unlinked(*sizes, **options) -> EIReservoirRNN:
         fast, slow = replace(whole.fast, lines=[], paired=0.0), replace(whole.slow, paired=0.0)
         return whole._replace(fast=fast, slow=slow)
 
-    with patch.object(_rnn_block, "plan_block", plan):
+    with patch.object(_block, "plan_block", plan):
         return EIReservoirRNN(*sizes, **options)
 
 

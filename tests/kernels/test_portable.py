@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 from torch_eirc import EIReservoirEnsemble, EIReservoirLayer
 from torch_eirc.functional import _network
 from torch_eirc.kernels import _portable, _product
-from torch_eirc.nn._links import network_of
+from torch_eirc.nn.state._buffers import network_of
 
 
 class Watch(TorchDispatchMode):

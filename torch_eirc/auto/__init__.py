@@ -1,1 +1,1 @@
-"""Choosing a reservoir from data. Import `auto_fit` from `torch_eirc`."""
+"""Choosing a reservoir from data. Import `auto_fit` and `auto_classify` from `torch_eirc`."""

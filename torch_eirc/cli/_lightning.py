@@ -9,8 +9,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ..data._task_modules import TaskDataModule
-from ..nn._layer import WIRINGS, EIReservoirLayer
-from ..nn._readout import RidgeReadout
+from ..nn.layer._layer import WIRINGS, EIReservoirLayer
+from ..nn.readout._readout import RidgeReadout
 from ..training import ReservoirModule
 from ..training._checkpoint import read_description
 

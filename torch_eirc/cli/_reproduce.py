@@ -6,7 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 from .. import plots
-from .._files import atomic_path
+from .._runtime._files import atomic_path
 from ..experiments._shards import world
 from ..paper._reproduce import reproduce
 from ..paper._studies import STUDIES

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from .._arrays import as_tensor
-from .._batch import Batch, as_batch, matching_batch
 from .._checks import check_version, warn, whole_number
-from .._labels import Columns, column_order, in_column_order
+from .._inputs._arrays import as_tensor
+from .._inputs._batch import Batch, as_batch, matching_batch
+from .._inputs._columns import Columns, column_order, in_column_order
 from ._sequence_module import Sample, SequenceDataModule, sequence_loader
 
 _STATE_VERSION = 2

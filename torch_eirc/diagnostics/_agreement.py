@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pack_padded_sequence
 
 from ..kernels.gpu._choice import obstacle_on, without_fallback
-from ..nn._computer import ReservoirComputer
-from ..nn._ensemble import EIReservoirEnsemble
-from ..nn._layer import EIReservoirLayer
-from ..nn._readout import RidgeReadout
+from ..nn.layer._layer import EIReservoirLayer
+from ..nn.models._computer import ReservoirComputer
+from ..nn.models._ensemble import EIReservoirEnsemble
+from ..nn.readout._readout import RidgeReadout
 
 TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-9}
 _CHANNELS, _STEPS = 3, 6

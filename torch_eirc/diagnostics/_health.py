@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..nn._layer import EIReservoirLayer, layer_batch
+from ..nn.layer._layer import EIReservoirLayer, layer_batch
 from ._network import global_balance, growth_rate, record, spectral_radius
 from ._rates import (
     SATURATED_ABOVE,

@@ -9,8 +9,8 @@ from .. import _checks as check
 from ..functional._dynamics import rate_slope, target_potential
 from ..functional._network import sparse_weights
 from ..kernels import _ops as ops
-from ..nn._layer import EIReservoirLayer, layer_batch
-from ..nn._links import network_of
+from ..nn.layer._layer import EIReservoirLayer, layer_batch
+from ..nn.state._buffers import network_of
 from ._rates import Rates, as_samples
 
 

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
 from .. import _checks as check
-from .._arrays import on_cpu
-from ..nn._viability import SATURATED_ABOVE, SILENT_BELOW
+from .._inputs._arrays import on_cpu
+from ..nn.models._fit_checks import SATURATED_ABOVE, SILENT_BELOW
 
 Rates = Tensor | PackedSequence | np.ndarray
 Regime = Literal["silent", "saturated", "synchronized", "active"]

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.gpu._choice import without_fallback
-from ..nn._layer import EIReservoirLayer
-from ..nn._links import network_of
-from ..nn._stretches import Runner
+from ..nn.execution._chunks import Runner
+from ..nn.layer._layer import EIReservoirLayer
+from ..nn.state._buffers import network_of
 
 GRU = "nn.GRU"
 CASES = [

@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._ragged import Ragged, as_ragged, holds_sequences
-from ..nn._sequence_model import SequenceModel
+from .._inputs._ragged import Ragged, as_ragged, holds_sequences
+from ..nn.pooling._sequence_model import SequenceModel
 
 _DTYPES = [np.float64, np.float32]
 _LAYOUTS = {False: "(sequences, steps, channels)", True: "(sequences, channels, steps)"}

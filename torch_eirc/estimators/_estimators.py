@@ -9,8 +9,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import Tags, assert_all_finite, check_array, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 
-from ..auto._classify import fit_classifier
-from ..auto._sequence_fit import fit_regressor
+from ..auto.classify._classify import fit_classifier
+from ..auto.classify._sequence_fit import fit_regressor
 from ._base import SequenceEstimator
 
 

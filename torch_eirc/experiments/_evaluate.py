@@ -12,8 +12,8 @@ from .. import diagnostics
 from ..data import Task
 from ..diagnostics._rates import classify
 from ..metrics import memory_curve, valid_prediction_time
-from ..nn._ensemble import EIReservoirEnsemble, fit_quietly
-from ..nn._layer import EIReservoirLayer
+from ..nn.layer._layer import EIReservoirLayer
+from ..nn.models._ensemble import EIReservoirEnsemble, fit_quietly
 from ._trials import Trial, layer_of, task_of
 
 

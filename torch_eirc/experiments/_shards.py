@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 
-from ..nn._distributed import gather, is_distributed
+from ..nn.execution._distributed import gather, is_distributed
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")

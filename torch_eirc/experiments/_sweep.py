@@ -13,7 +13,7 @@ from .. import __version__
 from .._checks import warn
 from ..data import Task
 from ..metrics._rows import Row
-from ..nn._readout import checked_ridge
+from ..nn.readout._readout import checked_ridge
 from ._evaluate import DIAGNOSTICS, SCORES, evaluate
 from ._journal import Journal
 from ._shards import local_device, on_first, share_out, world

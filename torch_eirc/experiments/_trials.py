@@ -12,7 +12,7 @@ import torch
 
 from .._checks import one_of, whole_number
 from ..data import Task, make_task
-from ..nn._layer import EIReservoirLayer
+from ..nn.layer._layer import EIReservoirLayer
 
 Trial = dict[str, Any]
 Settings = Mapping[str, Any] | Sequence[Mapping[str, Any]]

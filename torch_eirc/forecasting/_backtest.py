@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import as_tensor, check_time_order, on_cpu
 from .._checks import whole_number
-from .._labels import in_column_order
-from ..nn._computer import ReservoirComputer, rolling_forecasts
+from .._inputs._arrays import as_tensor, check_time_order, on_cpu
+from .._inputs._columns import in_column_order
+from ..nn.models._computer import ReservoirComputer, rolling_forecasts
 from ._intervals import Intervals, forecast_intervals
 
 

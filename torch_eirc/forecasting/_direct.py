@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from .._threads import blas_threads
-from ..auto._reservoir import Settings, build_layer
-from ..nn._ensemble import EIReservoirEnsemble
+from .._runtime._threads import blas_threads
+from ..auto.fit._candidates import Settings, build_layer
+from ..nn.models._ensemble import EIReservoirEnsemble
 
 NEURONS = 32  # in each reservoir
 RUNG_RATIO, FEWEST_RUNGS = 1.5, 12

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import on_cpu
 from .._checks import number_in, warn, whole_number
+from .._inputs._arrays import on_cpu
 from ..io._gaps import likely_sentinels
 from ._frames import Collection, collect
 from ._pipeline import LONGEST_HORIZON, Forecaster

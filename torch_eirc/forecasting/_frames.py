@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._arrays import lists_sequences, on_cpu
+from .._inputs._arrays import lists_sequences, on_cpu
 from ..io._cells import first_rows, rows_by_code
 from ..io._words import listing, names_a_label, words_of
 from ._reading import choose_column

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from .._arrays import on_cpu
 from .._checks import number_in, whole_number
+from .._inputs._arrays import on_cpu
 
 _CHECKS = 8
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..nn._computer import ReservoirComputer
+from ..nn.models._computer import ReservoirComputer
 from ._backtest import backtest, interpolate
 from ._methods import CLOSED_LOOP
 from ._result import Forecast

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 
-from ..auto._fit import auto_fit
-from ..nn._computer import ReservoirComputer
-from ..nn._feedback import DivergenceWarning
+from ..auto.fit._fit import auto_fit
+from ..nn.models._computer import ReservoirComputer
+from ..nn.models._feedback import DivergenceWarning
 from ._backtest import interpolate, model_forecasts, repeated
 from ._blend import Method
 from ._history import History

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._files import atomic_path, check_writable
+from .._runtime._files import atomic_path, check_writable
 from ..io._rows import to_csv
 from ..io._timeline import format_stamps
 from ._frames import ID_NAME

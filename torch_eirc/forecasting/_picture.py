@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from .._files import atomic_path
+from .._runtime._files import atomic_path
 from ..plots._signals import plot_forecast
 from ..plots._style import COLORS
 from ._result import Forecast

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 
 from .._checks import check_finite, check_version, number_in, whole_number
-from ..nn._computer import ReservoirComputer, packed_computer, unpacked_computer
-from ..nn._storage import FORMAT_VERSION, Path, read_content, write_content
+from ..nn.models._computer import ReservoirComputer, packed_computer, unpacked_computer
+from ..nn.models._serialization import FORMAT_VERSION, Path, read_content, write_content
 from ._lone import LoneReservoir
 from ._methods import fit_closed_loop
 from ._pipeline import Forecaster, Learned

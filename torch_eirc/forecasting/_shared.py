@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..auto._reservoir import Settings
+from ..auto.fit._candidates import Settings
 from ._direct import NEURONS, direct_forecasts, responses
 from ._history import History, running_mean
 from ._structural import Structure

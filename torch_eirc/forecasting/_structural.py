@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._threads import for_each
+from .._runtime._threads import for_each
 from ._bank import DEVIATION_KEEPS, DRIFT_KEEPS, SLOPE_KEEPS, Bank, bank_for
 from ._history import TINY, History, running_mean, running_sum
 from ._kalman import MEMORY, TEMPER, Filtered, run_filters

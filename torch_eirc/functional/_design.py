@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._torch import has_values
+from .._runtime._torch import has_values
 from ._dynamics import target_potential
 from ._network import Network, precise_device, row_sums
 from ._spectrum import jacobian_radius

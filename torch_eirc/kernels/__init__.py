@@ -1,1 +1,1 @@
-"""The time loops: portable torch operations, and fused CPU kernels tested against them."""
+"""The time loops as operators: portable torch operations, and a folder for each back end."""

@@ -36,7 +36,7 @@ def loops_for(backend: str, loop: str, network: Network, arguments: Arguments) -
             return loops
         numba = device.type == "cpu"
     if numba:
-        from .cpu import _fused
+        from .cpu.reservoir import _fused
 
         return _fused
     return _portable

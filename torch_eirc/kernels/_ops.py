@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_finite, holds
-from .._torch import in_onnx_export, under_transform
+from .._runtime._torch import in_onnx_export, under_transform
 from ..functional._network import Network
 from . import _arguments, _portable
 from ._backends import is_fused as is_fused

@@ -9,10 +9,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._torch import in_onnx_export, under_transform
+from .._runtime._torch import in_onnx_export, under_transform
 from ..functional._dynamics import adapted_weight, firing_rate, next_potential, rate_slope
 from ..functional._network import Network, precise_device
-from ..functional._ridge import read_out
+from ..functional.ridge._normal_equations import read_out
 from ._product import BagProduct, Product, dense_product, differentiable_product
 
 _DENSE_ENTRIES = 2**26

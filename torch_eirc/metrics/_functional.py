@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._arrays import as_tensor
 from .._checks import holds, number_in
+from .._inputs._arrays import as_tensor
 
 
 def memory_curve(predictions: Tensor, targets: Tensor) -> Tensor:

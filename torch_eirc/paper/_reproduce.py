@@ -9,7 +9,7 @@ import torch
 
 from .. import __version__
 from .._checks import one_of
-from .._files import atomic_path
+from .._runtime._files import atomic_path
 from ..experiments._shards import local_device, on_first
 from ..io._rows import from_csv
 from ._claims import CLAIMS

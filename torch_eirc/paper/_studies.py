@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 
-from .._files import atomic_path
+from .._runtime._files import atomic_path
 from ..diagnostics import neuron_entropy
 from ..experiments._evaluate import Outcome, evaluate
 from ..experiments._shards import on_first, share_out

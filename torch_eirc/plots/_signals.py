@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from .._arrays import on_cpu
+from .._inputs._arrays import on_cpu
 from ._style import BLUE, GREY, axes_or_new
 
 

@@ -1,6 +1,6 @@
 """Lightning modules and the adaptation callback."""
 
-from ..auto._fit import auto_fit
+from ..auto.fit._fit import auto_fit
 from ._callback import AdaptationCallback
 from ._classifier import ClassifierModule
 from ._module import ReservoirModule

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence
 from torch.utils.data import DistributedSampler
 
-from .._batch import Batch, as_batch, matching_batch, matching_mask
+from .._inputs._batch import Batch, as_batch, matching_batch, matching_mask
 from ..functional._network import precise_device
-from ..nn._computer import ReservoirComputer
-from ..nn._layer import EIReservoirLayer
-from ..nn._readout import assumptions_of
+from ..nn.layer._layer import EIReservoirLayer
+from ..nn.models._computer import ReservoirComputer
+from ..nn.readout._readout import assumptions_of
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
 from .._checks import check_version, whole_number
-from ..nn._layer import EIReservoirLayer
+from ..nn.layer._layer import EIReservoirLayer
 from ._fitting import copy_from_rank_zero
 from ._module import ReservoirModule
 

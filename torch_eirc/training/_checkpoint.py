@@ -7,9 +7,9 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from .._checks import check_version
-from ..nn._computer import ReservoirComputer
-from ..nn._format import plain
-from ..nn._storage import describe_parts
+from ..nn.models._computer import ReservoirComputer
+from ..nn.models._serialization import describe_parts
+from ..nn.state._versioned import plain
 
 _KEY = "torch_eirc"
 _VERSION = 1

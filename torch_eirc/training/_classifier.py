@@ -7,9 +7,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 from torchmetrics.classification import MulticlassAccuracy
 
-from ..nn._classifier import Pooling, ReservoirClassifier, checked_labels, with_lengths
-from ..nn._layer import EIReservoirLayer
-from ..nn._readout import RidgeReadout
+from ..nn.layer._layer import EIReservoirLayer
+from ..nn.models._classifier import Pooling, ReservoirClassifier, checked_labels, with_lengths
+from ..nn.readout._readout import RidgeReadout
 from ._batches import BatchReader, Rows, in_layout, split_batch
 from ._fitting import Fitting
 from ._module import ReservoirModule

@@ -11,12 +11,12 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from .._checks import check_finite
-from ..nn._computer import ReservoirComputer
-from ..nn._layer import adapt_layer
-from ..nn._links import network_of, working_dtype
-from ..nn._readout import assume, assumptions_of, statistics_of, stored_solution
-from ..nn._stretches import Runner
-from ..nn._viability import Run, find_problems, warn_of
+from ..nn.execution._chunks import Runner
+from ..nn.layer._layer import adapt_layer
+from ..nn.models._computer import ReservoirComputer
+from ..nn.models._fit_checks import Run, find_problems, warn_of
+from ..nn.readout._readout import assume, assumptions_of, statistics_of, stored_solution
+from ..nn.state._buffers import network_of, working_dtype
 from ._batches import BatchReader, Rows, distributed_sampler, in_layout
 from ._sources import with_source
 

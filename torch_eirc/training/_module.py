@@ -11,10 +11,10 @@ from torch.nn.utils.rnn import PackedSequence
 
 from .._checks import number_in, whole_number
 from ..data._task_modules import TaskSamples
-from ..nn._computer import ReservoirComputer
-from ..nn._layer import EIReservoirLayer
-from ..nn._readout import RidgeReadout, assumptions_of
-from ..nn._storage import build_parts
+from ..nn.layer._layer import EIReservoirLayer
+from ..nn.models._computer import ReservoirComputer
+from ..nn.models._serialization import build_parts
+from ..nn.readout._readout import RidgeReadout, assumptions_of
 from ._batches import BatchReader, split_batch
 from ._checkpoint import add_description, check_sizes, description, migrate, read_description
 from ._fitting import Fitting, copy_from_rank_zero

@@ -8,7 +8,7 @@ from .._checks import check_finite
 from ..data import Split, Task
 from ..functional._network import precise_device
 from ..metrics import MemoryCapacity, ValidPredictionTime
-from ..nn._computer import ReservoirComputer, rolling_forecasts
+from ..nn.models._computer import ReservoirComputer, rolling_forecasts
 from ._batches import Rows, in_layout
 
 

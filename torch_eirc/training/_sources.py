@@ -6,7 +6,7 @@ from typing import Any
 from .._checks import warn
 from ..data._task_modules import TaskSamples
 from ..data._time_series import SeriesSamples, Units, adopt_units, units_of
-from ..nn._assumptions import Assumptions
+from ..nn.readout._assumptions import Assumptions
 
 
 def with_source(assumptions: Assumptions, loader: Any, washout: int) -> Assumptions:

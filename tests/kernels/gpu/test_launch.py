@@ -13,7 +13,7 @@ from equations import rand, varied_layer
 
 from torch_eirc import EIReservoirLayer
 from torch_eirc.kernels.gpu import _launch
-from torch_eirc.nn._links import network_of
+from torch_eirc.nn.state._buffers import network_of
 
 ROOT = Path(__file__).parents[3]
 KERNELS = {"run_steps", "backward_steps", "adapt_steps", "adapt_to_rates", "forecast_steps"}

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torch_eirc.kernels.gpu import _launch
-from torch_eirc.kernels.gpu._trial import trial_calls
+from torch_eirc.kernels.gpu._self_test import trial_calls
 
 LOOPS = ["run", "backward", "adapt", "forecast"]
 

@@ -12,7 +12,7 @@ from torch.nn.utils.rnn import pack_padded_sequence, pack_sequence, unpack_seque
 from torch_eirc import EIReservoirEnsemble, EIReservoirLayer, ReservoirComputer, RidgeReadout
 from torch_eirc.kernels import _ops
 from torch_eirc.kernels.gpu import _launch, _layout
-from torch_eirc.nn._links import network_of
+from torch_eirc.nn.state._buffers import network_of
 
 # Toy models fitted on a few steps get advice that is not under test here.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._arrays import on_cpu
 from ..._checks import check_finite
+from ..._inputs._arrays import on_cpu
 from ._base import Links, Wiring
 
 

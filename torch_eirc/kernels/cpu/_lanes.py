@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._ellpack import Array
 from ._jit import part
-from ._matrix import Array
-from ._vector import fma, line_width, load_item, load_line, sigmoid_of_negative, store, transpose
+from ._simd import fma, line_width, load_item, load_line, sigmoid_of_negative, store, transpose
 
 
 class Neurons(NamedTuple):

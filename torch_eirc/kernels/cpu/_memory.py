@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ._vector import LINE_BYTES
+from ._simd import LINE_BYTES
 
 # Faulting in the pages of a large result takes a third as long as computing it, so the memory of
 # the last one to be freed is kept for the next.

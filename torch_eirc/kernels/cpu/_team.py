@@ -12,10 +12,10 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic, overload
 
-from ..._threads import for_each, thread_count
+from ..._runtime._threads import for_each, thread_count
+from ._diagonals import Shifts, multiply_shifts, wrap_around
+from ._ellpack import Array, Matrix, multiply
 from ._jit import PART_OPTIONS, loop, part
-from ._matrix import Array, Matrix, multiply
-from ._shifts import Shifts, multiply_shifts, wrap_around
 
 Layout = Matrix | Shifts
 

@@ -12,7 +12,7 @@ import torch
 from ..._checks import warn
 from ...functional._network import Network
 from ._launch import LARGEST_BLOCK, Variant, is_capturing
-from ._trial import TOLERANCE, trial_error
+from ._self_test import TOLERANCE, trial_error
 
 OLDEST_TRITON = (3, 4)  # before it tl.gather is missing, or reported to abort the compiler
 # One multiprocessor reads all the links at every step. Past this many, torch's products, which use

@@ -16,7 +16,7 @@ from typing import Any
 import triton
 import triton.language as tl
 
-from ._parts import fire, grow_inhibition, live_steps, multiply, neurons_of
+from ._device_functions import fire, grow_inhibition, live_steps, multiply, neurons_of
 
 
 def _kernel(function: Callable[..., None]) -> Any:

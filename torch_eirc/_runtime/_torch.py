@@ -1,0 +1,72 @@
+"""Questions that only torch's private names answer. `test_private_names.py` watches them."""
+
+import sys
+from collections.abc import Iterable
+from operator import attrgetter
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses.fake_tensor import is_fake, unset_fake_temporarily
+from torch.autograd import forward_ad
+
+_version = attrgetter("_version")
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, whose contents cannot be checked."""
+    return not (tensor.is_meta or is_fake(tensor))
+
+
+def seed_from_torch() -> int:
+    """A seed that follows `torch.manual_seed`, even while tensors are fake."""
+    with unset_fake_temporarily():
+        return int(torch.randint(2**62, (), device="cpu"))
+
+
+def in_backward_pass() -> bool:
+    return torch._C._current_graph_task_id() != -1
+
+
+def under_transform() -> bool:
+    """Whether `torch.func` or forward-mode differentiation is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def in_onnx_export() -> bool:
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+
+
+def is_observed() -> bool:
+    """Whether a tracer, a mode or a transform expects to see every operation."""
+    return bool(
+        torch._C._len_torch_dispatch_stack()
+        or torch._C._is_torch_function_mode_enabled()
+        or torch._C._get_tracing_state()
+        or under_transform()
+    )
+
+
+def without_subclasses() -> Any:
+    """A context in which tensor subclasses act as plain tensors."""
+    return torch._C.DisableTorchFunctionSubclass()
+
+
+def edit_count(tensor: Tensor) -> int:
+    """A number that changes whenever `tensor` is written in place."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def edit_counts(tensors: Iterable[Tensor]) -> list[int]:
+    """The `edit_count` of each, quickly. None may be an inference tensor."""
+    return list(map(_version, tensors))
+
+
+def own_buffers(module: torch.nn.Module) -> dict[str, Any]:
+    """Ten times as quick as reading them as attributes."""
+    return module._buffers
+
+
+def has_call_hooks(module: torch.nn.Module) -> bool:
+    forward = module._forward_pre_hooks or module._forward_hooks
+    return bool(forward or module._backward_pre_hooks or module._backward_hooks)

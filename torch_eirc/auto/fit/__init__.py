@@ -1,0 +1,1 @@
+"""`auto_fit`: a search over reservoir settings for an output at every step."""

@@ -1,0 +1,1 @@
+"""Ridge regression. Every solver in the package lives here."""

@@ -1,0 +1,1 @@
+"""The loops of a trainable recurrent block, forward and backward."""

@@ -1,0 +1,57 @@
+"""Running reservoirs a stretch at a time, so that all their rates are never held at once."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...functional._network import Network
+from ...kernels import _ops as ops
+
+STRETCH_BYTES = 2**26
+
+
+def stretch_steps(rows: int, size: int) -> int:
+    """How many steps of `rows` sequences of `size` float64 rates make one stretch."""
+    return max(1, STRETCH_BYTES // (8 * rows * size))
+
+
+class Runner(NamedTuple):
+    """Reservoirs on a back end, without gradients. Inputs are (M, B, T, F), states (M, B, N)."""
+
+    backend: str
+    network: Network
+    steps: int | None = None  # in a stretch; by default `stretch_steps`
+
+    def stretches(
+        self, inputs: Tensor, state: Tensor, lengths: Tensor | None = None
+    ) -> Iterator[tuple[slice, Tensor, Tensor]]:
+        """Yield each stretch's steps, its rates (M, B, steps, N) and the state after it."""
+        steps, start = self.steps or stretch_steps(*state.shape[1:]), 0
+        for part in inputs.detach().split(steps, 2):
+            left = None if lengths is None else (lengths - start).clamp(min=0)
+            part = part.to(state.dtype)
+            rates, state = ops.run(self.backend, list(self.network), part, state.detach(), left)
+            yield slice(start, start + steps), rates, state
+            start += steps
+            del rates  # before the next stretch is allocated
+
+    def last_state(self, inputs: Tensor, state: Tensor, lengths: Tensor | None = None) -> Tensor:
+        for stretch in self.stretches(inputs, state, lengths):
+            state = stretch[2]
+        return state
+
+    def closed_loop(
+        self, inputs: Tensor, state: Tensor, weight: Tensor, bias: Tensor, feedback: list[int]
+    ) -> Tensor:
+        """Forecast (M, B, H, O) from `state`, which has just consumed step 0 of `inputs`.
+
+        In the later steps, outputs replace the channels that `feedback` lists. `weight` (M, O, N)
+        or (M, O, N + F) reads the rates and perhaps the input.
+        """
+        features = state.shape[2] + inputs.shape[3]
+        weight = torch.nn.functional.pad(weight, (0, features - weight.shape[2]))
+        inputs, weight, bias = (part.detach().to(state.dtype) for part in (inputs, weight, bias))
+        fed = torch.tensor(feedback, device=state.device)
+        return ops.forecast(self.backend, list(self.network), inputs, state, weight, bias, fed)

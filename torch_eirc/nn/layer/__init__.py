@@ -1,0 +1,1 @@
+"""`EIReservoirLayer`, the fixed reservoir that every other module is built on."""

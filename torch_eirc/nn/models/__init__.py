@@ -1,0 +1,1 @@
+"""A layer with a ridge readout: the computer, the classifier and the ensemble."""

@@ -1,0 +1,389 @@
+"""A reservoir and its readout together."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..._checks import holds, number_in, warn, whole_number
+from ..._inputs._batch import Batch, matching_batch
+from ..execution._chunks import Runner
+from ..layer._layer import EIReservoirLayer, layer_batch, run_layer
+from ..readout._assumptions import (
+    OMITTED,
+    Assumptions,
+    require_state,
+    warn_of_cold_start,
+    warn_of_omitted_washout,
+)
+from ..readout._readout import (
+    RidgeReadout,
+    assume,
+    assumptions_of,
+    refit,
+    solution_for,
+    statistics_of,
+    store_fit,
+)
+from ..readout._scaling import AutoFitReport, Scaling, Unscaled
+from ..state._buffers import first_state, network_of
+from ..streaming._steppers import Parts
+from ..streaming._stream import Stream
+from ._base import ReservoirModel
+from ._closed_loop import Forecast, readout_features
+from ._feedback import DivergenceWarning, feedback_channels, inputs_ahead, named_feedback
+from ._fit_checks import find_problems, warn_of
+from ._fit_data import Lesson, read_lesson
+from ._serialization import (
+    build_parts,
+    describe_parts,
+    packed_model,
+    read_content,
+    unpacked_model,
+    write_content,
+)
+
+
+class ReservoirComputer(ReservoirModel):
+    """A reservoir layer followed by a ridge readout.
+
+    Every method takes tensors or arrays of any real dtype: one sequence (T, F) or (T,), a batch
+    in the layer's layout, a PackedSequence, or a list of sequences of any lengths.
+
+    A fitted model remembers its `columns`, `washout`, `last_state` and the reservoir that it was
+    solved on. Later DataFrames are read by name, and a call that departs from the rest warns.
+
+    A model from `auto_fit` also converts from and to the data's own units, and has a `report`.
+    It always computes in float64, and answers in float32 when asked in float32.
+
+    Args:
+        layer: The reservoir, with F inputs and N neurons.
+        readout: With N features, or N + F to see the input beside the rates.
+        scaling: The maps from and to the data's own units: the `scaling` of an `auto_fit` model.
+
+    Example:
+        >>> wave = 0.5 + 0.5 * torch.sin(torch.arange(600) / 5)
+        >>> model = ReservoirComputer(EIReservoirLayer(1, 100, seed=0), RidgeReadout(100, 1))
+        >>> _ = model.layer.design(wave.mean())
+        >>> _ = model.fit(wave[:499], wave[1:500], washout=100)
+        >>> bool((model.forecast(wave[:500], 100)[:, 0] - wave[500:]).abs().max() < 0.01)
+        True
+    """
+
+    def __init__(
+        self, layer: EIReservoirLayer, readout: RidgeReadout, scaling: Scaling | None = None
+    ) -> None:
+        super().__init__(layer, readout)
+        size, channels = layer.hidden_size, layer.input_size
+        if readout.in_features not in (size, size + channels):
+            raise ValueError(
+                f"readout: expected in_features={size}, the layer's hidden_size (or "
+                f"{size + channels} to include the input), got {readout.in_features}"
+            )
+        if scaling is not None and scaling.carry.shape != (readout.out_features, channels):
+            raise ValueError(
+                f"scaling: expected one for {channels} inputs and {readout.out_features} outputs, "
+                f"got one for {scaling.carry.shape[1]} and {scaling.carry.shape[0]}"
+            )
+        self._scaling = scaling  # saved states know it by this name
+        self._stamp_fit()
+
+    @property
+    def scaling(self) -> Scaling | None:
+        """The maps from and to the data's own units; `None` if the model has none."""
+        return self._scaling
+
+    @property
+    def _units(self) -> Scaling | Unscaled:
+        return Unscaled() if self._scaling is None else self._scaling
+
+    @property
+    def report(self) -> AutoFitReport | None:
+        """What `auto_fit` chose; `None` for a model built by hand."""
+        return None if self._scaling is None else self._scaling.report
+
+    @property
+    def washout(self) -> int:
+        """The steps at the start of each sequence that the fit left out."""
+        if (washout := assumptions_of(self.readout).washout) is not None:
+            return washout
+        return 0 if self.report is None else self.report.washout
+
+    @property
+    def _assumptions(self) -> Assumptions:
+        return replace(assumptions_of(self.readout), washout=self.washout)
+
+    @property
+    def last_state(self) -> Tensor:
+        """The state after the inputs that were fitted last. Pass it on to continue from there."""
+        return require_state(assumptions_of(self.readout), self.layer.link_weight.device)
+
+    def forward(self, inputs: Any, state: Tensor | None = None) -> tuple[Any, Tensor]:
+        """Return the output after each input, and the state for the next call."""
+        self._require_fit()
+        batch = self._batch("inputs", inputs)
+        drive, state = self._units.enter(batch, state, self.layer.hidden_size)
+        rates, state = run_layer(self.layer, drive, state)
+        values = self.readout(readout_features(self.readout, rates, drive.data))
+        return self._outputs(values, batch), self._units.leave(state, batch)
+
+    def predict(self, inputs: Any, state: Tensor | None = None) -> Any:
+        """Return the output after each input, in bounded memory and without gradients.
+
+        With `state=model.last_state` it continues from the end of the training data.
+        """
+        self._require_fit()
+        batch = self._batch("inputs", inputs)
+        batch.check_finite("inputs")
+        batch = batch.holding(batch.data.detach())
+        if state is None:
+            warn_of_cold_start("inputs", min(batch.sequence_lengths()), self.washout)
+        drive, state = self._units.enter(batch, state, self.layer.hidden_size)
+        runner = self._runner()
+        start = first_state(runner.network, drive, state).unsqueeze(0)
+        parts = []
+        for span, rates, _ in runner.stretches(drive.data[None], start, batch.device_lengths()):
+            parts.append(
+                self.readout(readout_features(self.readout, rates[0], drive.data[:, span]))
+            )
+            del rates
+        return self._outputs(torch.cat(parts, 1), batch)
+
+    def fit(self, inputs: Any, targets: Any, washout: int = OMITTED, mask: Any = None) -> Self:
+        """Fit the readout afresh, a stretch at a time. The reservoir does not change.
+
+        It warns if the reservoir is saturated, is silent or does not forget its start.
+
+        Args:
+            inputs: The sequences.
+            targets: What the output should be after each input.
+            washout: Steps at the start of every sequence to leave out. By default none, or the
+                model's own if it comes from `auto_fit`.
+            mask: Bool per step, true for the targets to use. The others may hold anything.
+        """
+        lesson = self._lesson(inputs, targets, washout, mask, None, afresh=True)
+        statistics, last = lesson.measure(self.readout, None)
+        solution = solution_for(self.readout, statistics)
+        assert statistics is not None
+        warn_of(find_problems(lesson.runner, statistics, solution, lesson.longest_run(last)))
+        assumptions = lesson.assumptions(assumptions_of(self.readout).names_only(), last)
+        refit(self.readout, statistics, solution, self._stamped(assumptions))
+        return self
+
+    def accumulate(
+        self,
+        inputs: Any,
+        targets: Any,
+        washout: int = OMITTED,
+        mask: Any = None,
+        state: Tensor | None = None,
+    ) -> Tensor:
+        """Add data to the readout without solving, as `fit` would; return the last state."""
+        lesson = self._lesson(inputs, targets, washout, mask, state)
+        statistics, last = lesson.measure(self.readout, statistics_of(self.readout))
+        assumptions = self._stamped(lesson.assumptions(self._assumptions, last))
+        store_fit(self.readout, statistics)
+        assume(self.readout, assumptions)
+        return lesson.state_for_caller(last)
+
+    def partial_fit(
+        self,
+        inputs: Any,
+        targets: Any,
+        state: Tensor | None = None,
+        forgetting: float = 1.0,
+        adapt: bool = False,
+        *,
+        washout: int = OMITTED,
+        mask: Any = None,
+    ) -> tuple[Any, Tensor]:
+        """Predict the next piece of a stream, then learn from it, in constant memory.
+
+        Args:
+            inputs, targets, washout, mask: As in `fit`.
+            state: What the previous call returned.
+            forgetting: Each step multiplies the weight of all earlier ones by this, so the readout
+                remembers about 1 / (1 - forgetting) steps.
+            adapt: Also apply the local rule to the reservoir.
+
+        Returns:
+            The outputs from before this piece was learned (NaN until there is a first fit), and
+            the state for the next call.
+        """
+        forgetting = number_in("forgetting", forgetting, "(0, 1]")
+        lesson = self._lesson(inputs, targets, washout, mask, state)
+        count, steps, _ = lesson.raw.data.shape
+        outputs = self.readout.weight.new_full((count, steps, self.readout.out_features), torch.nan)
+        shown = outputs if self.readout.fitted else None
+        statistics, last = lesson.measure(
+            self.readout, statistics_of(self.readout), forgetting, shown
+        )
+        solvable = statistics is not None and holds(statistics.weight > 0)
+        solution = solution_for(self.readout, statistics) if solvable else None
+        assumptions = lesson.assumptions(self._assumptions, last)
+        if adapt:
+            drive = lesson.drive
+            self.layer.adapt(drive.restore(drive.data), drive.restore_state(lesson.start))
+        store_fit(self.readout, statistics, solution, forgetting**steps)
+        # A readout that learns online follows its reservoir.
+        assume(self.readout, self._stamped(replace(assumptions, reservoir=None)))
+        return self._outputs(outputs, lesson.raw), lesson.state_for_caller(last)
+
+    def stream(self, state: Any = None, forgetting: float = 1.0) -> Stream:
+        """A `Stream` of this model's outputs, which learns at each step that is given a target.
+
+        Args:
+            state: The state to start from, such as `last_state`.
+            forgetting: As in `partial_fit`, whose solution the stream keeps.
+        """
+        parts = Parts(self.layer, self.readout, self._scaling)
+        return Stream(parts, state, forgetting, self._notice_changes)
+
+    def forecast(
+        self,
+        history: Any,
+        horizon: int,
+        state: Tensor | None = None,
+        feedback: Sequence[int] | None = None,
+        future_inputs: Any = None,
+    ) -> Tensor:
+        """Continue `history` by feeding each output back as the next input. No gradients.
+
+        The readout must have been fitted to predict the next step. A forecast that leaves the
+        range of the data far behind gets a `DivergenceWarning`; a model from `auto_fit` then
+        holds the rest of it within that range.
+
+        Args:
+            history: The sequences so far.
+            horizon: Steps to forecast. Row 0 is the step after the history ends.
+            state: The state before the history.
+            feedback: The input channel that each output feeds. By default the one of its name,
+                or else all in order.
+            future_inputs: The other channels at the forecast's steps, ([B,] horizon, F - O).
+
+        Returns:
+            (horizon, O) for one sequence, or a batch of them.
+        """
+        return self._forecast(history, horizon, state, feedback, future_inputs)[0]
+
+    def _forecast(
+        self, history: Any, horizon: int, state: Any, feedback: Any, future_inputs: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The forecast, and the state after the history."""
+        layer, readout = self.layer, self.readout
+        self._require_fit()
+        horizon = whole_number("horizon", horizon)
+        if feedback is None:
+            feedback = named_feedback(self.columns, assumptions_of(readout).target_columns)
+        if (lead := assumptions_of(readout).horizon) not in (None, 0, 1):
+            warn(
+                f"the model was fitted with horizon={lead}, but forecast takes each output for the "
+                "next step; fit with horizon=1, or use predict"
+            )
+        fed = feedback_channels(feedback, layer.input_size, readout.out_features)
+        batch = self._batch("history", history)
+        batch.check_finite("history")
+        ahead = inputs_ahead(future_inputs, fed, horizon, batch, self.columns)
+        if state is None:
+            warn_of_cold_start("history", min(batch.sequence_lengths()), self.washout)
+
+        drive, state = self._units.enter(batch, state, layer.hidden_size)
+        runner = self._runner()
+        start = first_state(runner.network, drive, state).unsqueeze(0)
+        start = runner.last_state(drive.data.unsqueeze(0), start, batch.device_lengths())
+        forecast = Forecast(runner, readout, start, drive, fed)
+        if self._scaling is None:
+            outputs = forecast.plain(ahead)
+        else:
+            outputs = self._scaling.answer(forecast.scaled(self._scaling, ahead), batch)
+        plain = Batch(outputs, batched=batch.batched, batch_first=batch.batch_first)
+        return plain.restore(outputs), self._units.leave(start.squeeze(0), batch)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole model to one file, atomically."""
+        write_content(packed_computer(self), path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a model written by `save` onto the CPU. The file cannot run code."""
+        return unpacked_computer(cls, read_content("ReservoirComputer", path), path)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        if self._scaling is None:
+            return super()._apply(fn, recurse)
+
+        def keeping_dtype(tensor: Tensor) -> Tensor:
+            # The readout of `auto_fit` can rest on digits that float32 does not have.
+            result = fn(tensor)
+            return result if result.dtype == tensor.dtype else tensor.to(result.device)
+
+        return super()._apply(keeping_dtype, recurse)
+
+    def _outputs(self, values: Tensor, inputs: Batch) -> Any:
+        outputs = self._units.outputs(values, inputs.data)
+        return inputs.restore(self._units.answer(outputs, inputs))
+
+    def _lesson(
+        self, inputs: Any, targets: Any, washout: int, mask: Any, state: Any, afresh: bool = False
+    ) -> Lesson:
+        """Check the data for a fit. A scaling is tied to its columns; a fresh readout is not."""
+        blank = statistics_of(self.readout) is None and not self.readout.fitted
+        free = (afresh or blank) and self._scaling is None
+        names = (
+            (None, None) if free else (self.columns, assumptions_of(self.readout).target_columns)
+        )
+        if not afresh:
+            self._notice_changes()
+        batch = layer_batch(self.layer, "inputs", inputs, names[0])
+        if washout is OMITTED and state is None and self.washout:
+            if self._scaling is not None and self.washout < min(batch.sequence_lengths()):
+                washout = self.washout
+            elif mask is None:
+                warn_of_omitted_washout(self.washout)
+        wanted = matching_batch("targets", targets, self.readout.out_features, batch, names[1])
+        return read_lesson(self.layer, self._units, batch, wanted, washout, mask, state)
+
+
+def settled_state(model: ReservoirComputer, inputs: Batch) -> Tensor:
+    """The state after `inputs`, from a fresh one."""
+    drive, _ = model._units.enter(inputs, None, model.layer.hidden_size)
+    runner = Runner(model.layer.backend, network_of(model.layer))
+    start = first_state(runner.network, drive, None).unsqueeze(0)
+    last = runner.last_state(drive.data.unsqueeze(0), start, inputs.device_lengths())
+    return model._units.leave(last.squeeze(0), inputs)
+
+
+def rolling_forecasts(
+    model: ReservoirComputer, series: Tensor, starts: Sequence[int], horizon: int
+) -> Tensor:
+    """Forecasts (starts, B, horizon, O) from points along `series` (B, T, F), which is read once.
+
+    They are made to be scored, so divergence is not warned about.
+    """
+    forecasts, state = [], None
+    with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
+        for history in series.tensor_split(list(starts), dim=1)[:-1]:
+            forecast, state = model._forecast(list(history), horizon, state, None, None)
+            forecasts.append(forecast)
+    return torch.stack(forecasts)
+
+
+def packed_computer(model: ReservoirComputer) -> dict[str, Any]:
+    config = describe_parts(model.layer, model.readout) | {"scaled": model.scaling is not None}
+    return packed_model(model, "ReservoirComputer", config)
+
+
+def unpacked_computer(kind: Any, content: dict[str, Any], path: str | os.PathLike[str]) -> Any:
+    """What `packed_computer` packed, as a `kind` of `ReservoirComputer`."""
+
+    def build(config: dict[str, Any]) -> ReservoirComputer:
+        model = kind(*build_parts(config))
+        if config.get("scaled"):
+            model._scaling = Scaling.blank(model.layer.input_size, model.readout.out_features)
+        return model
+
+    return unpacked_model(content, build, path)

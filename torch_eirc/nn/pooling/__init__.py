@@ -1,0 +1,1 @@
+"""One answer for each sequence, from the pooled statistics of a bank of reservoirs."""

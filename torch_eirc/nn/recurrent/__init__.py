@@ -1,0 +1,1 @@
+"""Trainable recurrent modules with the call shape of torch's own, and their parts."""

@@ -1,0 +1,1 @@
+"""What modules store: buffers, versioned `state_dict`s, and the checks on loading them."""

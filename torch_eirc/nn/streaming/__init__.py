@@ -1,0 +1,1 @@
+"""`Stream`: prediction and online learning, one step at a time."""
