@@ -18,7 +18,6 @@ FLOORS = [
     ["cli"],
 ]
 FLOOR = {folder: number for number, folders in enumerate(FLOORS) for folder in folders}
-NOT_YET_SPLIT = {"io", "forecasting"}
 FRONT_DOORS = [ROOT / "torch_eirc" / name for name in ("__init__.py", "__main__.py")]
 FILES = [path for path in sorted(ROOT.glob("torch_eirc/**/*.py")) if path not in FRONT_DOORS]
 
@@ -60,7 +59,7 @@ def folders(top):
 def test_a_folder_can_be_taken_in_at_a_glance():
     for top in ("torch_eirc", "tests"):
         sizes = {name: len(list((ROOT / top / name).glob("*.py"))) for name in folders(top)}
-        assert {str(name) for name, size in sizes.items() if size > 14} <= NOT_YET_SPLIT
+        assert {str(name) for name, size in sizes.items() if size > 14} == set()
     assert len(list(ROOT.glob("torch_eirc/*.py"))) <= 5
 
 

@@ -15,8 +15,7 @@ import pytest
 import torch_eirc
 from torch_eirc import ReservoirComputer
 from torch_eirc.cli import main
-from torch_eirc.forecasting._outputs import _as_text
-from torch_eirc.forecasting._reading import read_file
+from torch_eirc.forecasting.tables._files import read_file
 from torch_eirc.io._options import ReadOptions
 from torch_eirc.plots import plot_forecast
 
@@ -362,13 +361,6 @@ def test_a_missing_package_and_a_lack_of_memory_are_named(forecast, monkeypatch)
     monkeypatch.setattr("torch_eirc.cli._forecast.Forecaster.forecasts", exhausted)
     status, _, err = forecast("gas.csv", "--horizon", 3)
     assert status == 1 and "error: out of memory" in err
-
-
-def test_names_stay_text_in_a_spreadsheet():
-    for name in ("=1+1", "+x", "-x", "@sum", "2019", "1-2", "1e5", "MAR1", "TRUE"):
-        assert _as_text(name) == f"'{name}"
-    for name in ("3 Mo", "CO(GT)", "PM2.5", "May", "market 1"):
-        assert _as_text(name) == name
 
 
 def test_the_plot_puts_the_forecast_after_the_history():

@@ -1,12 +1,11 @@
 """`forecast`, as a user calls it."""
 
-import functools
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from pandas.testing import assert_frame_equal, assert_index_equal
+from forecasting_helpers import MONTHS, A, B, both, noise, sales
+from pandas.testing import assert_frame_equal
 from tqdm import tqdm
 
 from torch_eirc import forecast
@@ -15,26 +14,6 @@ from torch_eirc.forecasting._forecast import COLUMNS, forecast_table
 from torch_eirc.forecasting._pipeline import Forecaster
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-
-
-def noise(*shape, seed=0):
-    return np.random.default_rng(seed).normal(size=shape)
-
-
-def sales(steps):
-    return (100 + 2 * steps) * (1 + 0.3 * np.sin(steps * np.pi / 6) + 0.2 * (steps % 12 == 11))
-
-
-MONTHS = pd.date_range("2015", periods=63, freq="MS")
-A, B = sales(np.arange(60)) + noise(60), 20 + noise(60, seed=1).cumsum() / 4
-LONG = pd.DataFrame(
-    {"unique_id": np.repeat(["a", "b"], 60), "ds": np.tile(MONTHS[:60], 2), "y": np.r_[A, B]}
-)
-
-
-@functools.cache
-def both():
-    return forecast([A, B], 3, season=12)[COLUMNS].to_numpy()
 
 
 def test_a_growing_season_is_found_and_continued():
@@ -137,88 +116,6 @@ def test_a_very_long_series_with_gaps():
         np.testing.assert_allclose(forecast(given, 12)["forecast"], values[7000:], atol=0.4)
 
 
-@pytest.mark.parametrize("freq", ["MS", "ME", "QE", "YS", "W", "B", "D", "h", "15min", "BME"])
-def test_dates_continue(freq):
-    stamps = pd.date_range("2020", periods=23, freq=freq, unit="ns", name="when")
-    table = forecast(pd.Series(B[:20], stamps[:20]).sample(frac=1, random_state=0), 3)
-    assert_index_equal(table.index, pd.DatetimeIndex(stamps[20:], freq=None))
-    np.testing.assert_allclose(table["forecast"], B[19], atol=1)
-
-
-@pytest.mark.parametrize(
-    "stamps",
-    [
-        pd.period_range("2020", periods=23, freq="Q-MAR"),
-        pd.DatetimeIndex(pd.date_range("2024-03-11", periods=23, tz="Europe/Berlin"), freq=None),
-        pd.date_range("2024-03-30 06:00", periods=23, freq="h", tz="Europe/Berlin"),
-        pd.bdate_range("2024-11-26", periods=23, freq="C", holidays=["2024-12-25"]),
-        pd.to_timedelta(range(23), "h"),
-        pd.Index(range(1900, 2015, 5)),
-        pd.Index(np.arange(23) / 4, name="t"),
-    ],
-    ids=lambda stamps: str(stamps.dtype),
-)
-def test_other_stamps_continue(stamps):
-    table = forecast(pd.Series(B[:20], stamps[:20]), 3)
-    assert list(table.index) == list(stamps[20:]) and table.index.dtype == stamps.dtype
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        pd.DataFrame({"ds": MONTHS[:60], "y": A}),
-        pd.DataFrame({"Month": MONTHS[:60].strftime("%b %Y"), "sales": A})[::-1],
-        pd.DataFrame({"year": MONTHS[:60].year, "month": MONTHS[:60].month, "sales": A}),
-        pd.DataFrame({"date": MONTHS[:60].strftime("%Y%m%d").astype(int), "sales": A}),
-        pd.Series(A, MONTHS[:60].strftime("%Y-%m-%d")),
-        pd.Series(A, MONTHS[:60].date, dtype="Float64"),
-    ],
-)
-def test_one_series_in_many_forms(data):
-    table = forecast(data, 3)
-    assert list(table.index) == list(MONTHS[60:])
-    np.testing.assert_allclose(table, forecast(A, 3, season=12))
-
-
-@pytest.mark.parametrize(
-    ("data", "names", "ids"),
-    [
-        (LONG, ["unique_id", "ds"], ["a", "b"]),
-        (LONG.sort_values("ds", ascending=False, kind="stable"), ["unique_id", "ds"], ["a", "b"]),
-        (LONG.astype({"unique_id": "category", "ds": str}), ["unique_id", "ds"], ["a", "b"]),
-        (LONG.set_index(["unique_id", "ds"])["y"], ["unique_id", "ds"], ["a", "b"]),
-        (LONG.set_index("unique_id"), ["unique_id", "ds"], ["a", "b"]),
-        (LONG.set_axis(["shop", "day", "sold"], axis=1), ["shop", "day"], ["a", "b"]),
-        (pd.DataFrame({"k": np.repeat([7, 9], 60), "x": LONG.ds, "v": LONG.y}), ["k", "x"], [7, 9]),
-        (pd.DataFrame({"store_1": A, "T": B}, MONTHS[:60]), ["series", "time"], ["store_1", "T"]),
-        (pd.DataFrame({"date": MONTHS[:60], "x": A, "y": B}), ["series", "date"], ["x", "y"]),
-        (dict(pd.DataFrame({1: A, 2: B}, MONTHS[:60])), ["series", "time"], [1, 2]),
-    ],
-)
-def test_several_series_in_many_forms(data, names, ids):
-    table = forecast(data, 3)
-    assert list(table) == names + COLUMNS
-    assert list(table[names[0]]) == list(np.repeat(ids, 3))
-    assert list(table[names[1]]) == 2 * list(MONTHS[60:])
-    np.testing.assert_allclose(table[COLUMNS], both())
-
-
-def test_ids_of_two_columns_and_series_that_end_apart():
-    named = LONG.rename(columns={"unique_id": "shop"}).astype({"shop": "category"})
-    table = forecast(pd.concat([named.assign(item=1), named[:30].assign(item=2)]), 1)
-    rows = [("a", 1, MONTHS[60]), ("b", 1, MONTHS[60]), ("a", 2, MONTHS[30])]
-    assert list(table.set_index(["shop", "item", "ds"]).index) == rows
-    assert table["shop"].dtype == named["shop"].dtype
-
-
-def test_bad_series_are_reported_and_change_nothing():
-    bad = {"short": A[:7], "empty": A * np.nan, "words": pd.Series([*A, "n/a"]), "flat": np.eye(9)}
-    with pytest.warns(UserWarning, match="could not forecast 4 series. 'short': .* 7 value"):
-        table = forecast({"a": A} | bad | {"b": B}, 3, season=12)
-    assert list(table.attrs["failed"]) == list(bad) and "'n/a'" in table.attrs["failed"]["words"]
-    np.testing.assert_array_equal(table[COLUMNS], both())
-
-
 def test_a_wild_series_barely_moves_the_others():
     wild = np.exp(100 * noise(60, seed=5)) * np.sign(noise(60, seed=6))
     table = forecast([A, B, wild], 3, season=12)[COLUMNS].to_numpy()[:6]
@@ -243,50 +140,3 @@ def test_a_season_that_others_show_is_given_to_all():
     forecaster = Forecaster()
     forecast_table(forecaster, [A, 2 * A, A[5:], B], 1, 0.8)
     assert {seasons for seasons, _ in forecaster.learned.series.values()} == {(12,)}
-
-
-@pytest.mark.parametrize(
-    ("data", "options", "message"),
-    [
-        (LONG.assign(price=1.5), {}, "left out the column.*'price'"),
-        (LONG.set_axis(["id", "ds", "p"], axis=1).assign(q=A[0]), {}, "the column 'p'|'q'"),
-        (np.r_[A, np.inf, 1], {}, "1 infinite|no value"),
-        (np.r_[A, np.nan], {}, "the forecast starts with them"),
-        (np.r_[A[:30], -999, A[31:]], {}, "-999 looks like a marker"),
-        (pd.Series(A, MONTHS[np.r_[0, :59]]), {}, "averaged"),
-        ([np.r_[A, np.nan]] * 3, {}, "^series 0 and 2 more: the last 1 row"),
-        (noise(9, 10), {}, "10 series of 9 steps"),
-        (A, {"season": 55}, "too few values for a season of 55"),
-    ],
-)
-def test_guesses_are_announced(data, options, message):
-    with pytest.warns(UserWarning, match=message):
-        forecast(data, 1, **options)
-
-
-@pytest.mark.parametrize(
-    ("data", "options", "message"),
-    [
-        (A[:7], {}, "7 value.*at least 8"),
-        (noise(3, 50), {}, "transpose"),
-        (noise(9, 9, 9), {}, "expected shape"),
-        ("sales.csv", {}, "read_series"),
-        ({}, {}, "at least one series"),
-        (LONG[:0], {}, "a table with values"),
-        (LONG.drop(columns="y"), {}, "no column of numbers"),
-        (LONG.assign(ds="soon"), {}, "to_datetime"),
-        (LONG.assign(unique_id=None), {}, "have no 'unique_id'"),
-        (pd.Series(A, MONTHS[:60].where(A > 110)), {}, "no time stamp"),
-        (pd.Series(A, MONTHS[:60]), {"horizon": 99_000}, "year 9998"),
-        (np.linspace(1e307, 1.7e308, 9), {}, "overflows"),
-        (A, {"horizon": 0}, "horizon"),
-        (A, {"horizon": 10**6}, "horizon"),
-        (A, {"level": 80}, "level"),
-        (A, {"season": 0}, "season"),
-        (A, {"season": [2, 4, 8]}, "season"),
-        (A, {"seed": -1}, "seed"),
-    ],
-)
-def test_mistakes(data, options, message):
-    with pytest.raises(ValueError, match=message):
-        forecast(data, **{"horizon": 3} | options)

@@ -9,13 +9,13 @@ from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..forecasting import _outputs as files
-from ..forecasting import _saved as saved
 from ..forecasting._pipeline import LONGEST_HORIZON, Forecaster
-from ..forecasting._reading import read_file
-from ..forecasting._report import aligned, report
 from ..forecasting._result import Forecast
-from ..forecasting._series import condensed, describe_failures
+from ..forecasting.command import _outputs as files
+from ..forecasting.command import _saved as saved
+from ..forecasting.command._report import aligned, report
+from ..forecasting.tables._files import read_file
+from ..forecasting.tables._series import condensed, describe_failures
 from ..io._options import ReadOptions
 
 _PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
@@ -150,7 +150,7 @@ def _forecast(
     if options.out is not None:
         files.write_table(forecasts, options.out)
     if options.plot is not None:
-        from ..forecasting._picture import write_picture
+        from ..forecasting.command._plot import write_picture
 
         write_picture(forecasts, options.plot)
     if options.save is not None:

@@ -7,8 +7,8 @@ from ..metrics._rows import summarize
 from ._sweep import sweep
 
 if TYPE_CHECKING:
-    from ..forecasting._backtest import Backtest, backtest
-    from ..forecasting._intervals import Intervals, forecast_intervals
+    from ..forecasting.evaluation._backtest import Backtest, backtest
+    from ..forecasting.evaluation._conformal import Intervals, forecast_intervals
     from ..paper._compare import compare
     from ..paper._presets import balance_by_fraction, preset
     from ..paper._reproduce import reproduce
@@ -29,8 +29,8 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        "..forecasting._backtest": ["Backtest", "backtest"],
-        "..forecasting._intervals": ["Intervals", "forecast_intervals"],
+        "..forecasting.evaluation._backtest": ["Backtest", "backtest"],
+        "..forecasting.evaluation._conformal": ["Intervals", "forecast_intervals"],
         "..paper._compare": ["compare"],
         "..paper._presets": ["balance_by_fraction", "preset"],
         "..paper._reproduce": ["reproduce"],

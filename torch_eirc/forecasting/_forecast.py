@@ -9,12 +9,12 @@ import pandas as pd
 
 from .._checks import number_in, warn, whole_number
 from .._inputs._arrays import on_cpu
-from ..io._gaps import likely_sentinels
-from ._frames import Collection, collect
+from ..io._missing import likely_sentinels
+from ..io.time._frames import in_form_of, index_as_time, plain_stamps
 from ._pipeline import LONGEST_HORIZON, Forecaster
-from ._report import mean_parts
-from ._series import Series, about, condensed, describe_failures, on_calendar
-from ._stamps import in_form_of, index_as_time, plain_stamps
+from .command._report import mean_parts
+from .tables._frames import Collection, collect
+from .tables._series import Series, about, condensed, describe_failures, on_calendar
 
 COLUMNS = ["forecast", "lower", "upper"]
 

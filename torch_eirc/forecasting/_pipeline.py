@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from tqdm.auto import tqdm
 
-from ._draft import Draft
-from ._methods import reservoir_methods
 from ._result import Forecast
-from ._series import Series, about
-from ._shared import INPUTS, READOUT_SHAPE, corrections
-from ._structural import structures
-from ._widths import multiples
+from ._task import Draft
+from .evaluation._calibration import multiples
+from .methods._candidates import reservoir_methods
+from .methods._global import INPUTS, READOUT_SHAPE, corrections
+from .methods._structural import structures
+from .tables._series import Series, about
 
 LONGEST_HORIZON = 100_000
 MOST_CLOSED_LOOPS = 16  # with more series than this, none gets one: each takes seconds

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ._backtest import Backtest
-from ._intervals import Intervals
-from ._series import Series
+from .evaluation._backtest import Backtest
+from .evaluation._conformal import Intervals
+from .tables._series import Series
 
 WITHOUT_RESERVOIRS = "without reservoirs"
 _SHORTFALL, _FEWEST_CHECKED = 0.15, 50  # of coverage, beyond which users are warned

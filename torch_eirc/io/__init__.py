@@ -1,1 +1,4 @@
-"""Files and time stamps. Import `read_series` from `torch_eirc`."""
+"""Files and time stamps. Import `read_series` from `torch_eirc`.
+
+It gets a table from `files`, and its index from `time`. Both build on `columns`.
+"""

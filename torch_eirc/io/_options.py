@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal
 
-from ._numbers import MARKERS
-from ._split import WHITESPACE
-from ._words import listing
+from .columns._numbers import MARKERS
+from .columns._vocabulary import listing
+from .files._dialect import WHITESPACE
 
 Columns = str | int | Sequence[str | int]
 Missing = float | str | Sequence[float | str]

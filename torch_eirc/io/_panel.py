@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ._across import VALUE, Across, find_cycle, find_wide
-from ._axis import describe_lost_dates
-from ._cells import rows_by_code
-from ._index import IndexReader
 from ._options import Columns, ReadOptions, as_list, distinct_names, positions_of
-from ._parts import part_values
-from ._stacks import Stack, describing, find_ids
-from ._table import Table
-from ._words import listing, named_part, names_a_label, names_an_id
+from .columns._cells import rows_by_code
+from .columns._ids import Stack, describing, find_ids
+from .columns._table import Table
+from .columns._vocabulary import listing, named_part, names_a_label, names_an_id
+from .time._components import part_values
+from .time._index import IndexReader
+from .time._numeric import describe_lost_dates
+from .time._wide import VALUE, Across, find_cycle, find_wide
 
 
 @dataclass

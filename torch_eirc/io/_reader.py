@@ -10,18 +10,18 @@ from typing import IO, Literal
 import numpy as np
 import pandas as pd
 
-from . import _gaps as gaps
-from ._layout import find_layout
-from ._numbers import Notation
+from . import _missing as gaps
 from ._options import Columns, Header, Missing, ReadOptions, as_list, positions_of
 from ._panel import Panel, read_panel
-from ._parse import parse_table
-from ._source import load_array, load_parquet, open_data, workbook_as_text
-from ._split import choose_separator
-from ._stacks import tolerated_repeats
-from ._table import Table
-from ._text import Text
-from ._timeline import Timeline, format_stamps
+from .columns._ids import tolerated_repeats
+from .columns._numbers import Notation
+from .columns._table import Table
+from .files._decoding import Text
+from .files._dialect import choose_separator
+from .files._layout import find_layout
+from .files._parse import parse_table
+from .files._source import load_array, load_parquet, open_data, workbook_as_text
+from .time._calendar import Timeline, format_stamps
 
 
 def read_series(

@@ -1,0 +1,57 @@
+"""Time stamps continue as pandas' own calendars do."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from torch_eirc.io.time._calendar import Timeline
+
+
+@pytest.mark.parametrize(
+    ("frequency", "step", "seasons"),
+    [
+        ("250ms", "0.25 seconds", [345_600, 2_419_200]),
+        ("15min", "15 minutes", [96, 672]),
+        ("h", "1 hour", [24, 168]),
+        ("bh", "1 hour in working time", [8, 40]),
+        ("D", "1 day", [7, 364]),
+        ("B", "1 business day", [5]),
+        ("W", "1 week", [52]),
+        ("28D", "4 weeks", [13]),
+        ("30D", "30 days", []),
+        ("MS", "1 month", [12]),
+        ("ME", "1 month", [12]),
+        ("BME", "1 month", [12]),
+        ("BMS", "1 month", [12]),
+        ("QE", "3 months", [4]),
+        ("YS", "1 year", []),
+    ],
+)
+@pytest.mark.parametrize("holes", [[], [3, 17, 18]])
+def test_gaps_and_future(frequency, step, seasons, holes):
+    full = pd.date_range("2019-11-30", periods=90, freq=frequency)
+    timeline = Timeline(full[:60].delete(holes))
+    assert (timeline.step, timeline.seasons, timeline.absent) == (step, seasons, len(holes))
+    assert list(timeline.stamps(np.arange(90))) == list(full)
+
+
+def test_the_thirtieth_survives_february():
+    timeline = Timeline(pd.to_datetime(["2022-12-30", "2023-01-30", "2023-02-28"]))
+    assert timeline.stamps(np.array([3]))[0] == pd.Timestamp("2023-03-30")
+
+
+def test_the_time_zone_is_kept():
+    full = pd.date_range("2020-01-01", periods=20, freq="MS", tz="Etc/GMT-9")
+    assert list(Timeline(full[:9]).stamps(np.arange(20))) == list(full)
+
+
+def test_numbers_with_rounding_and_a_gap():
+    timeline = Timeline(pd.Index(np.delete(np.round(1990 + np.arange(40) / 12, 3), 7)))
+    assert timeline.absent == 1
+    np.testing.assert_allclose(timeline.stamps(np.array([7, 41])), [1990.583, 1993.417], atol=1e-3)
+
+
+def test_uneven_stamps_count_as_consecutive():
+    timeline = Timeline(pd.Index([0, 10, 14, 24, 41, 51]))
+    assert not timeline.regular
+    assert list(timeline.stamps(np.arange(8))) == [0, 10, 14, 24, 41, 51, 61, 71]

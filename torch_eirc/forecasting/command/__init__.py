@@ -1,0 +1,1 @@
+"""What only `torch-eirc forecast` needs: its report, its output files and its saved models."""

@@ -1,0 +1,1 @@
+"""Forecasts from rolling origins: their errors, naive baselines and prediction intervals."""

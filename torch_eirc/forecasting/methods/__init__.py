@@ -1,0 +1,1 @@
+"""The forecasting methods and their combination. They see arrays, and never a time stamp."""

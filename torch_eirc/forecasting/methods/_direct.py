@@ -1,0 +1,106 @@
+"""Small reservoirs side by side, with a readout for each step ahead that never sees its future."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..._runtime._threads import blas_threads
+from ...auto.fit._candidates import Settings, build_layer
+from ...nn.models._ensemble import EIReservoirEnsemble
+
+NEURONS = 32  # in each reservoir
+RUNG_RATIO, FEWEST_RUNGS = 1.5, 12
+_MOST_CELLS = 4_000_000  # of rates in one run
+
+
+@functools.lru_cache(16)
+def _ensemble(settings: tuple[Settings, ...], channels: int, seed: int) -> EIReservoirEnsemble:
+    seeds = np.random.SeedSequence(seed).generate_state(len(settings)).tolist()
+    with torch.inference_mode(False), torch.device("cpu"):
+        constant = torch.zeros(channels, dtype=torch.bool)
+        pairs = zip(settings, seeds, strict=True)
+        return EIReservoirEnsemble(
+            [build_layer(each, constant, NEURONS, own) for each, own in pairs]
+        )
+
+
+def responses(
+    settings: tuple[Settings, ...], drives: list[np.ndarray], steps: list[np.ndarray], seed: int
+) -> list[np.ndarray]:
+    """Run the reservoirs on each standardised drive (T, F); return their rates at its `steps`.
+
+    The rates are centred, and scaled so that each reservoir varies about as much as one input.
+    """
+    ensemble = _ensemble(settings, drives[0].shape[1], seed)
+    amplitude = np.reshape([each.amplitude(NEURONS) for each in settings], (-1, 1, 1, 1))
+    found = {}
+    waiting = sorted(range(len(drives)), key=lambda number: len(drives[number]))
+    while waiting:
+        longest = len(drives[waiting[-1]])
+        count = max(_MOST_CELLS // (longest * NEURONS * len(settings)), 1)
+        waiting, numbers = waiting[:-count], waiting[-count:]
+        padded = [np.pad(drives[n], ((0, longest - len(drives[n])), (0, 0))) for n in numbers]
+        rates, _ = ensemble(amplitude * np.stack(padded), per_member=True)
+        rates = (rates - ensemble.target_rate[:, None, None]).numpy() / amplitude
+        for number, own in zip(numbers, rates.transpose(1, 2, 0, 3), strict=True):
+            found[number] = own[steps[number]].reshape(len(steps[number]), -1)
+    return [found[number] for number in range(len(drives))]
+
+
+@blas_threads(1)  # more would spin between the small products, and slow everything else
+def direct_forecasts(
+    features: np.ndarray,
+    targets: np.ndarray,
+    ages: np.ndarray,
+    fitted: np.ndarray,
+    ridges: Sequence[float],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Predict each row's targets by ridge regression on rows whose targets were known by then.
+
+    The readouts are solved at a ladder of ages, not at every step.
+
+    Args:
+        features: (rows, N), from any number of series.
+        targets: (rows, H), for 1 to H steps after each row. NaN counts as 0.
+        ages: (rows,) steps from each row to the end of its series.
+        fitted: (rows,) the rows to learn from.
+        ridges: The penalties to try.
+
+    Returns:
+        The predictions (ridges, rows, H), which are 0 where there was nothing to learn from, and
+        the readouts (ridges, N, H) for the rows of age 0.
+    """
+    leads = np.arange(1, targets.shape[1] + 1)
+    predictions = np.zeros((len(ridges), *targets.shape))
+    latest = np.zeros((len(ridges), features.shape[1], len(leads)))
+    rungs = _rungs(int(ages.max()))
+    # These problems are small and well conditioned. `functional.solve` would spend far longer on
+    # its safeguards than on them.
+    penalised = np.multiply.outer(ridges, np.eye(features.shape[1]))
+    cross, above = np.zeros(latest.shape[1:]), math.inf
+    for rung, below in zip(rungs[:0:-1], rungs[-2::-1], strict=True):
+        new, above = fitted & (rung <= ages) & (ages < above), rung
+        examples = features[new]
+        penalised += examples.T @ examples
+        cross += examples.T @ np.nan_to_num(targets[new])
+        if not cross.any():
+            continue
+        weights = np.linalg.solve(penalised, cross[None])
+        # A row this old or older had its target of lead h by the age `rung - h`.
+        rows = np.flatnonzero((ages < rung) & (ages + len(leads) > below))
+        needed = ages[rows, None] + leads
+        served = (below < needed) & (needed <= rung)
+        predictions[:, rows] += served * (features[rows] @ weights)
+        latest[..., below:rung] = weights[..., below:rung]
+    return predictions, latest
+
+
+def _rungs(oldest: int) -> list[int]:
+    rungs = [0]
+    while rungs[-1] < oldest:
+        step = min(rungs[-1] * (RUNG_RATIO - 1), oldest / FEWEST_RUNGS)
+        rungs.append(rungs[-1] + max(round(step), 1))
+    return rungs

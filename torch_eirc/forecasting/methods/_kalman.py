@@ -1,0 +1,225 @@
+"""The Kalman filters of a whole bank of models, over a batch of series.
+
+A filter's gains do not depend on the values, so the batch shares them. Inner loops run over the
+models, where they vectorise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...kernels.cpu._jit import kernel, reordering_part
+from ._state_space import (
+    DEVIATION,
+    DEVIATION_KEEPS,
+    DRIFT,
+    DRIFT_KEEPS,
+    FIRST_WAVE,
+    LEVEL,
+    SLOPE,
+    SLOPE_KEEPS,
+    Bank,
+)
+
+MEMORY = 0.995  # the share of a model's past errors that still counts after a step
+TEMPER = 0.55  # a power on the likelihood: no model is true, so none should win outright
+RECENT_MEMORY = 0.8
+SETTLING_STEPS = 5  # before which no error can be told to be an outlier
+_ERRORS, _RECENT_ERRORS, _LOG_SPREADS, _WEIGHTS = range(4)  # rows of a series' record
+
+
+class Filtered(NamedTuple):
+    """Weighted means over the models, after each step of each series.
+
+    The last axis holds the level; the drift, the slope and the deviation for each of their
+    `KEEPS`; and then each wave's cosine and sine.
+    """
+
+    states: np.ndarray  # (B, T, parts)
+    gains: np.ndarray  # (B, T, parts) how far an error of 1 moves the states
+    evidence: np.ndarray  # (B, T) the log of the summed, tempered likelihoods
+
+
+def run_filters(bank: Bank, series: list[np.ndarray], seen: np.ndarray) -> Filtered:
+    """Filter `series`, which start together. The gains are exact for gaps at `~seen`."""
+    lengths = np.array([len(each) for each in series])
+    values = np.zeros((len(series), lengths.max()))
+    for row, each in zip(values, series, strict=True):
+        row[: len(each)] = each
+
+    angles = np.arange(lengths.max())[:, None] * bank.frequencies
+    loadings = np.zeros((lengths.max(), len(bank.start)))
+    loadings[:, [LEVEL, DEVIATION]] = 1
+    loadings[:, FIRST_WAVE::2], loadings[:, FIRST_WAVE + 1 :: 2] = np.cos(angles), np.sin(angles)
+
+    # States that fade at different rates cannot be averaged together.
+    everyone = np.ones(len(bank.noise), bool)
+    parts = [(LEVEL, everyone)]
+    parts += [(DRIFT, bank.drift_keep == keep) for keep in DRIFT_KEEPS]
+    parts += [(SLOPE, bank.slope_keep == keep) for keep in SLOPE_KEEPS]
+    parts += [(DEVIATION, bank.deviation_keep == keep) for keep in DEVIATION_KEEPS]
+    parts += [(row, everyone) for row in range(FIRST_WAVE, len(bank.start))]
+    rows, members = zip(*parts, strict=True)
+
+    shape = (*values.shape, len(parts))
+    result = Filtered(np.zeros(shape), np.zeros(shape), np.zeros(values.shape))
+    _filter(bank, values, lengths, seen, loadings, np.array(rows), np.array(members, float), result)
+    return result
+
+
+@kernel
+def _filter(
+    bank: Bank,
+    values: np.ndarray,
+    lengths: np.ndarray,
+    seen: np.ndarray,
+    loadings: np.ndarray,
+    rows: np.ndarray,
+    members: np.ndarray,
+    result: Filtered,
+) -> None:
+    size, models = bank.start.shape
+    covariance = np.zeros((size, size, models))
+    states = np.zeros((len(values), size, models))
+    records = np.zeros((len(values), 4, models))
+    counts = np.zeros((len(values), 3))  # of errors: plain, under MEMORY, under RECENT_MEMORY
+    gain, scratch = np.zeros((size, models)), np.zeros((3, models))
+    spread, log_spread, error = scratch[0], scratch[1], scratch[2]
+    for g in range(models):
+        for i in range(size):
+            covariance[i, i, g] = bank.start[i, g]
+        for b in range(len(values)):
+            states[b, LEVEL, g], records[b, _WEIGHTS, g] = values[b, 0], 1 / models
+
+    for t in range(values.shape[1]):
+        _update_covariance(bank, covariance, loadings[t], seen[t], gain, spread, log_spread)
+        for b in range(len(values)):
+            if t >= lengths[b]:
+                continue
+            state, record = states[b], records[b]
+            result.evidence[b, t] = result.evidence[b, max(t - 1, 0)]
+            if t > 0 and not np.isnan(values[b, t]):
+                _measure(state, loadings[t], values[b, t], error)
+                _score(bank, error, spread, log_spread, record, counts[b])
+                result.evidence[b, t] = _weigh(record, counts[b, 1])
+                for i in range(size):
+                    for g in range(models):
+                        state[i, g] += gain[i, g] * error[g]
+            _average(state, record[_WEIGHTS], rows, members, result.states[b, t])
+            _average(gain, record[_WEIGHTS], rows, members, result.gains[b, t])
+            _advance(bank, state)
+        _advance_covariance(bank, covariance)
+
+
+@reordering_part
+def _update_covariance(
+    bank: Bank,
+    covariance: np.ndarray,
+    loading: np.ndarray,
+    seen: bool,
+    gain: np.ndarray,
+    spread: np.ndarray,
+    log_spread: np.ndarray,
+) -> None:
+    """Set the `gain` and the error's expected `spread`, and learn from an observation."""
+    size, models = gain.shape
+    for g in range(models):
+        spread[g] = bank.noise[g]
+    for i in range(size):
+        gain[i] = 0
+        for j in range(size):
+            for g in range(models):
+                gain[i, g] += covariance[i, j, g] * loading[j]
+        for g in range(models):
+            spread[g] += gain[i, g] * loading[i]
+    for i in range(size):
+        for g in range(models):
+            gain[i, g] /= spread[g]
+    for i in range(size if seen else 0):
+        for j in range(size):
+            for g in range(models):
+                covariance[i, j, g] -= gain[i, g] * gain[j, g] * spread[g]
+    for g in range(models):
+        spread[g] = np.sqrt(spread[g])
+        log_spread[g] = np.log(spread[g])
+
+
+@reordering_part
+def _advance(bank: Bank, state: np.ndarray) -> None:
+    """One step of time for (D, G). The waves stay, since their loadings turn."""
+    for g in range(state.shape[1]):
+        state[LEVEL, g] += state[DRIFT, g] + state[SLOPE, g]
+        state[DRIFT, g] *= bank.drift_keep[g]
+        state[SLOPE, g] *= bank.slope_keep[g]
+        state[DEVIATION, g] *= bank.deviation_keep[g]
+
+
+@reordering_part
+def _advance_covariance(bank: Bank, covariance: np.ndarray) -> None:
+    size, _, models = covariance.shape
+    for i in range(size):
+        _advance(bank, covariance[i])
+    for j in range(size):
+        _advance(bank, covariance[:, j])
+        for g in range(models):
+            covariance[j, j, g] += bank.step[j, g]
+
+
+@reordering_part
+def _measure(state: np.ndarray, loading: np.ndarray, value: float, error: np.ndarray) -> None:
+    error[:] = value
+    for i in range(len(state)):
+        for g in range(len(error)):
+            error[g] -= loading[i] * state[i, g]
+
+
+@reordering_part
+def _score(
+    bank: Bank,
+    error: np.ndarray,
+    spread: np.ndarray,
+    log_spread: np.ndarray,
+    record: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Add each model's `error` to its record, and cut it down if it is an outlier."""
+    for g in range(len(error)):
+        size = abs(error[g]) / spread[g]
+        if counts[0] >= SETTLING_STEPS:
+            # Recent errors raise the limit, so that a lasting jump is soon believed.
+            usual = max(record[_ERRORS, g] / counts[1], record[_RECENT_ERRORS, g] / counts[2])
+            limit = bank.outlier_limit[g] * usual * spread[g]
+            error[g] = min(max(error[g], -limit), limit)
+        record[_ERRORS, g] = MEMORY * record[_ERRORS, g] + size
+        record[_RECENT_ERRORS, g] = RECENT_MEMORY * record[_RECENT_ERRORS, g] + size
+        record[_LOG_SPREADS, g] = MEMORY * record[_LOG_SPREADS, g] + log_spread[g]
+    counts[0] += 1
+    counts[1] = MEMORY * counts[1] + 1
+    counts[2] = RECENT_MEMORY * counts[2] + 1
+
+
+@reordering_part
+def _weigh(record: np.ndarray, count: float) -> float:
+    """Weigh the models by the likelihood of Laplace errors of unknown size; return the evidence."""
+    weights, best, total = record[_WEIGHTS], -np.inf, 0.0
+    for g in range(len(weights)):
+        misfit = count * np.log(record[_ERRORS, g] + 1e-14) + record[_LOG_SPREADS, g]
+        weights[g] = -TEMPER * misfit
+        best = max(best, weights[g])
+    for g in range(len(weights)):
+        weights[g] = np.exp(max(weights[g] - best, -100.0))  # subnormal numbers are slow
+        total += weights[g]
+    for g in range(len(weights)):
+        weights[g] /= total
+    return best + np.log(total)
+
+
+@reordering_part
+def _average(
+    state: np.ndarray, weights: np.ndarray, rows: np.ndarray, members: np.ndarray, out: np.ndarray
+) -> None:
+    for part in range(len(rows)):
+        row, total = state[rows[part]], 0.0
+        for g in range(len(weights)):
+            total += weights[g] * members[part, g] * row[g]
+        out[part] = total

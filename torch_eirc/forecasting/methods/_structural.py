@@ -1,0 +1,173 @@
+"""Trend and season: the bank's forecasts, on the plain and the logarithmic scale together."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._runtime._threads import for_each
+from ..evaluation._history import TINY, History, running_mean, running_sum
+from ._kalman import MEMORY, TEMPER, Filtered, run_filters
+from ._state_space import DEVIATION_KEEPS, DRIFT_KEEPS, SLOPE_KEEPS, Bank, bank_for
+
+SCALE_TEMPER = 0.5  # on the evidence for each scale
+ERROR_MEMORY = 0.95
+SETTLING_WEIGHT = 0.2
+MANY_GAPS = 0.05  # a series with a larger share gets gains of its own
+_MOST_SERIES, _MOST_CELLS = 32, 2_000_000  # in one run of the filters
+_TREND = slice(1, 1 + len(DRIFT_KEEPS + SLOPE_KEEPS))
+_PASSING = slice(_TREND.stop, _TREND.stop + len(DEVIATION_KEEPS))
+
+
+class Structure(NamedTuple):
+    """What the bank makes of one series."""
+
+    forecasts: np.ndarray  # (origins, reach)
+    spreads: np.ndarray  # (origins, reach) their expected absolute errors
+    far: np.ndarray  # (horizon,) the forecast from the end
+    far_spreads: np.ndarray  # (horizon,)
+    # (T,), each after its step has been seen:
+    expected: np.ndarray  # the next value
+    error_size: np.ndarray  # of forecasts one step ahead
+    level: np.ndarray
+    slope: np.ndarray
+    persistence: np.ndarray  # the share of an error that stays in the level
+    log_share: np.ndarray  # the weight of the logarithmic scale
+
+    def surprises(self, values: np.ndarray) -> np.ndarray:
+        """Each value less its forecast, and 0 in gaps."""
+        return np.nan_to_num(np.append(0, values[1:] - self.expected[:-1]))
+
+    def filled(self, values: np.ndarray) -> np.ndarray:
+        """The values with forecasts in the gaps. Interpolation would show them the future."""
+        return np.where(np.isnan(values), np.roll(self.expected, 1), values)
+
+
+def structures(histories: list[History], done: Callable[[int], object]) -> list[Structure]:
+    """Run the bank on each history, and tell `done` how many have just ended."""
+    results: dict[int, Structure] = {}
+
+    def run(numbers: list[int]) -> None:
+        found = _run([histories[number] for number in numbers])
+        results.update(zip(numbers, found, strict=True))
+        done(len(numbers))
+
+    for_each(run, _groups(histories))
+    return [results[number] for number in range(len(histories))]
+
+
+def _groups(histories: list[History]) -> Iterator[list[int]]:
+    """The numbers of series that can share gains, a few at a time and the longest first."""
+    groups = defaultdict(list)
+    for number in np.argsort([-len(history.values) for history in histories]).tolist():
+        history = histories[number]
+        groups[history.seasons, np.flatnonzero(~_seen(history)).tobytes()].append(number)
+    for (seasons, _), numbers in groups.items():
+        cells = len(histories[numbers[0]].values) * len(bank_for(seasons).start)
+        count = min(max(_MOST_CELLS // cells, 1), _MOST_SERIES)
+        yield from (numbers[start : start + count] for start in range(0, len(numbers), count))
+
+
+def _seen(history: History) -> np.ndarray:
+    known = ~np.isnan(history.values)
+    return known | (known.mean() >= 1 - MANY_GAPS)
+
+
+def _run(histories: list[History]) -> Iterator[Structure]:
+    bank = bank_for(histories[0].seasons)
+    scales = [_scales(history.values) for history in histories]
+    filtered = run_filters(bank, [each for pair in scales for each in pair], _seen(histories[0]))
+    rows = (Filtered(*row) for row in zip(*filtered, strict=True))
+    for history, versions in zip(histories, scales, strict=True):
+        own = [Filtered(*(part[: len(history.values)] for part in next(rows))) for _ in versions]
+        plain = _read(history, bank, own[0], logarithmic=False)
+        if len(own) == 1:
+            yield plain
+        else:
+            share = _log_share(versions[1], own[0].evidence, own[1].evidence)
+            yield _mix(history, plain, _read(history, bank, own[1], logarithmic=True), share)
+
+
+def _scales(values: np.ndarray) -> list[np.ndarray]:
+    return [values, np.log(values)] if np.nanmin(values) > TINY else [values]
+
+
+def _log_share(logs: np.ndarray, plain: np.ndarray, logarithmic: np.ndarray) -> np.ndarray:
+    """The weight (T,) of the logarithmic scale, from the evidence for each."""
+    known = ~np.isnan(logs)
+    stretch = np.append(0, running_sum(logs[known][1:], MEMORY))  # the Jacobian of the logarithm
+    lead = logarithmic - TEMPER * stretch[known.cumsum() - 1] - plain
+    return (1 + np.tanh(SCALE_TEMPER * lead / 2)) / 2
+
+
+def _mix(history: History, plain: Structure, logged: Structure, share: np.ndarray) -> Structure:
+    shares = [share[history.origins, None]] * 2 + [share[-1]] * 2
+    shares += [share] * (len(plain) - len(shares))
+    return Structure(*(a + s * (b - a) for a, b, s in zip(plain, logged, shares, strict=True)))
+
+
+def _read(history: History, bank: Bank, filtered: Filtered, logarithmic: bool) -> Structure:
+    """Turn one scale's states into forecasts in the series' own units."""
+    values = np.log(history.values) if logarithmic else history.values
+    states, gains = (_from_now(part, bank) for part in filtered[:2])
+    response = _response(bank, history.horizon)
+    expected = states @ response[:, 0]
+    errors = np.abs(np.append(np.nan, values[1:] - expected[:-1]))
+    error_size = _error_size(errors, history.settled)
+
+    def ahead(origins: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        forecasts = states[origins] @ response[:, :count]
+        # Each error to come moves all later values as it would move their forecasts.
+        echoes = np.square(gains[origins] @ response[:, :count])
+        spreads = error_size[origins, None] * np.sqrt(1 + echoes.cumsum(1) - echoes)
+        if not logarithmic:
+            return forecasts, spreads
+        # Growth goes on in a straight line, since a few good years rarely compound.
+        growth = (states[origins, _TREND] @ response[_TREND, :count]).clip(min=0)
+        forecasts = _exp(forecasts - growth) * (1 + growth)
+        return forecasts, forecasts * spreads + TINY
+
+    far, far_spreads = ahead(history.origins[-1:], history.horizon)
+    level, slope = states[:, 0], states[:, _TREND].sum(1)
+    unit = _exp(level) if logarithmic else 1.0
+    return Structure(
+        *ahead(history.origins, history.reach),
+        far[0],
+        far_spreads[0],
+        expected=_exp(expected) if logarithmic else expected,
+        error_size=unit * error_size,
+        level=_exp(level) if logarithmic else level,
+        slope=unit * slope,
+        persistence=gains[:, 0],
+        log_share=np.full(len(values), float(logarithmic)),
+    )
+
+
+def _error_size(errors: np.ndarray, settled: int) -> np.ndarray:
+    """The recent mean of the (T,) errors. Those made while the bank settled hardly count."""
+    weights = np.where(np.arange(len(errors)) < settled, SETTLING_WEIGHT, 1.0)
+    weights[np.isnan(errors)] = np.nan
+    total, count = (running_mean(part, ERROR_MEMORY) for part in (weights * errors, weights))
+    return total / (count + TINY) + TINY
+
+
+def _exp(logs: np.ndarray) -> np.ndarray:
+    """Values are at most 1, so a far larger one comes from a wild early state."""
+    return np.exp(logs.clip(-100, 5))
+
+
+def _from_now(parts: np.ndarray, bank: Bank) -> np.ndarray:
+    """Turn the waves of (T, parts), so that each row counts their phases from its own step."""
+    turns = np.exp(-1j * np.arange(len(parts))[:, None] * bank.frequencies)
+    waves = np.ascontiguousarray(parts[:, _PASSING.stop :]).view(complex) * turns
+    return np.hstack([parts[:, : _PASSING.stop], waves.view(float)])
+
+
+def _response(bank: Bank, horizon: int) -> np.ndarray:
+    """What each part of the state adds to a forecast, (parts, horizon)."""
+    leads = np.arange(1, horizon + 1)
+    slopes = [np.cumsum(keep ** (leads - 1)) for keep in DRIFT_KEEPS + SLOPE_KEEPS]
+    deviations = [keep**leads for keep in DEVIATION_KEEPS]
+    waves = [wave(speed * leads) for speed in bank.frequencies for wave in (np.cos, np.sin)]
+    return np.array([np.ones(horizon), *slopes, *deviations, *waves])

@@ -1,0 +1,150 @@
+"""The series in a user's array, Series or DataFrame."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..._inputs._arrays import lists_sequences, on_cpu
+from ...io.columns._cells import first_rows, rows_by_code
+from ...io.columns._vocabulary import listing, names_a_label, words_of
+from ...io.time._frames import index_as_time, time_of
+from ._files import choose_column
+
+ID_NAME = "series"
+_VALUE_NAMES = ("y", "target", "value", "values")
+_SLIPS = 0.05  # the share of repeated time stamps that needs no id to explain it
+
+
+@dataclass(frozen=True)
+class Collection:
+    """Each series by its id, unchecked. A lone one has the id None.
+
+    Attributes:
+        id_types: The dtype of each column that makes up an id, by name. None leaves it to pandas.
+    """
+
+    series: dict[Hashable, Any]
+    id_types: dict[Hashable, Any]
+
+
+def collect(data: Any, notes: list[str]) -> Collection:
+    """Tell apart the series that `data` holds."""
+    if hasattr(data, "to_pandas"):  # Polars, Arrow, xarray
+        data = data.to_pandas()
+    if isinstance(data, pd.Series) and data.index.nlevels > 1:
+        data = data.to_frame("value" if data.name is None else data.name)
+    if isinstance(data, pd.Series):
+        return Collection({None: data}, {})
+    if isinstance(data, pd.DataFrame):
+        return _from_frame(data, notes)
+    if isinstance(data, Mapping):
+        return Collection(dict(data), {ID_NAME: None})
+    if lists_sequences("data", data, None):
+        return Collection(dict(enumerate(data)), {ID_NAME: None})
+    array = on_cpu("data", data).double().numpy()
+    if array.ndim not in (1, 2):
+        raise ValueError(f"data: expected shape (steps,) or (steps, series), got {array.shape}")
+    if array.ndim == 2 and array.shape[1] > len(array):
+        notes.append(
+            f"read the shape {array.shape} as {array.shape[1]} series of {len(array)} steps; "
+            "if each row is a series, transpose it"
+        )
+    return _from_columns(pd.DataFrame(array))
+
+
+def _from_columns(frame: pd.DataFrame) -> Collection:
+    if frame.shape[1] == 1:
+        return Collection({None: frame.iloc[:, 0]}, {})
+    return Collection(dict(frame.items()), {ID_NAME: None})
+
+
+def _from_frame(frame: pd.DataFrame, notes: list[str]) -> Collection:
+    if frame.columns.has_duplicates:
+        twice = list(map(str, frame.columns[frame.columns.duplicated()]))
+        raise ValueError(f"data: the column name(s) {listing(twice)} repeat; rename them")
+    if frame.empty:
+        raise ValueError(f"data: expected a table with values, got one of shape {frame.shape}")
+    frame = frame.set_axis(frame.columns.to_flat_index(), axis=1)
+    if frame.index.nlevels > 1 or names_a_label(str(frame.index.name)):
+        frame = frame.reset_index()
+    follows_convention = "y" in frame and "ds" in [*frame, frame.index.name]
+    times, used = time_of(frame)
+    frame = frame.drop(columns=used)
+    ids = _id_columns(frame, times)
+    frame = frame.set_axis(times if times is not None else index_as_time(frame.index))
+
+    numeric = [name for name in frame if name not in ids and _holds_numbers(frame[name])]
+    if not numeric:
+        raise ValueError(f"data: found no column of numbers among {listing(list(map(str, frame)))}")
+    if ids or follows_convention:
+        numeric = [_value_column(frame, numeric, notes)]
+    if unused := [str(name) for name in frame if name not in ids + numeric]:
+        notes.append(f"left out the column(s) {listing(unused)}")
+    if not ids:
+        return _from_columns(frame[numeric])
+    groups = _groups(frame, ids, numeric[0], numbered=times is None)
+    return Collection(dict(groups), {name: frame[name].dtype for name in ids})
+
+
+def _groups(
+    frame: pd.DataFrame, ids: list[Hashable], column: Hashable, numbered: bool
+) -> Iterator[tuple[Hashable, pd.Series]]:
+    if lacking := int(frame[ids].isna().any(axis=1).sum()):
+        raise ValueError(f"data: {lacking} row(s) have no {ids[0]!r}; fill them in or drop them")
+    keys = frame[ids].reset_index(drop=True)
+    codes = keys.groupby(ids, sort=False, observed=True).ngroup().to_numpy()
+    labels, all_values = keys.iloc[first_rows(codes)], frame[column]
+    for parts, rows in zip(labels.itertuples(False, None), rows_by_code(codes), strict=True):
+        label, values = parts if len(parts) > 1 else parts[0], all_values.iloc[rows]
+        yield label, values.reset_index(drop=True) if numbered else values
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    """Numbers as text count, so that one bad cell is reported and its column is not just lost."""
+    if column.dtype.kind != "O":
+        return column.dtype.kind in "biuf"
+    return bool(pd.to_numeric(column.dropna().astype(object), errors="coerce").notna().mean() > 0.5)
+
+
+def _value_column(frame: pd.DataFrame, numeric: list[Hashable], notes: list[str]) -> Hashable:
+    named = [name for word in _VALUE_NAMES for name in numeric if str(name).lower() == word]
+    if named or len(numeric) == 1:
+        return (named or numeric)[0]
+    numbers = frame[numeric].apply(pd.to_numeric, errors="coerce").astype(float).rename(columns=str)
+    chosen = choose_column(numbers, None, [])
+    notes.append(f"forecasting the column {chosen!r}; to choose another, name it 'y'")
+    return numeric[numbers.columns.get_loc(chosen)]
+
+
+def _id_columns(frame: pd.DataFrame, times: pd.Index | None) -> list[Hashable]:
+    """The columns that say whose row it is: by their names, and by the time stamps they explain."""
+    if "unique_id" in frame:
+        return ["unique_id"]
+    labels = [name for name in frame if _could_label(frame[name])]
+    text = [name for name in labels if frame[name].dtype.kind == "O"]
+    named = [name for name in labels if names_a_label(str(name))]
+    if times is None or times.is_unique:
+        # Counts called "store_1" or "series A" are values.
+        called_id = [name for name in named if name in text or words_of(str(name)).endswith("id")]
+        return called_id if len(called_id) < frame.shape[1] else []
+
+    def repeats(names: list[Hashable]) -> int:
+        return int(pd.MultiIndex.from_arrays([times, *map(frame.get, names)]).duplicated().sum())
+
+    ids: list[Hashable] = []
+    left = repeats([])
+    unnamed = [name for name in labels if name != frame.columns[-1]]  # values mostly come last
+    for name in dict.fromkeys(named + text + unnamed):
+        is_slip = left <= _SLIPS * len(frame) and name not in named
+        if not is_slip and str(name) not in _VALUE_NAMES and (now := repeats([*ids, name])) < left:
+            ids, left = [*ids, name], now
+    return ids if len(ids) < frame.shape[1] else []
+
+
+def _could_label(column: pd.Series) -> bool:
+    """Text, or whole numbers, that mostly repeat."""
+    if column.dtype.kind not in "Oiuf" or column.nunique() > len(column) / 2:
+        return False
+    return column.dtype.kind != "f" or bool((column.dropna() % 1 == 0).all())

@@ -1,0 +1,1 @@
+"""Time stamps: finding them in a table, parsing them, and the calendar that continues them."""
