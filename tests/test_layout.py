@@ -51,6 +51,15 @@ def test_imports_point_only_down():
     graphlib.TopologicalSorter(uses).prepare()  # neighbours on a floor form no circle either
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in FILES}
+    uses = {
+        module: {home for name in imports(path) for home in (name, name.rpartition(".")[0])}
+        for module, path in modules.items()
+    }
+    graphlib.TopologicalSorter(uses).prepare()
+
+
 def folders(top):
     """Those with Python files in `top`, relative to it."""
     return {path.parent.relative_to(ROOT / top) for path in (ROOT / top).rglob("*.py")}

@@ -20,7 +20,7 @@ _MOVED = {
     "forecasting._intervals": "forecasting.evaluation._conformal",
     "functional._statistics": "functional.ridge._statistics",
     "functional._wiring": "functional.wiring._random",
-    "kernels._block": "kernels._recurrent",
+    "kernels._block": "functional._glu",
     "metrics._memory_capacity": "metrics._classes",
     "metrics._valid_time": "metrics._classes",
     "nn._assumptions": "nn.readout._assumptions",
@@ -46,7 +46,7 @@ _MOVED = {
     "plots._studies": "paper._figures",
     "training._auto_fit": "auto.fit._fit",
 }
-_RENAMED = {"Wiring": "RandomWiring"}
+_RENAMED = {"Form": "GLUConfig", "GatedMap": "GatedLinear", "Wiring": "RandomWiring"}
 
 
 class _MovedModule(ModuleType):
@@ -55,6 +55,11 @@ class _MovedModule(ModuleType):
             raise AttributeError(name)
         home = _MOVED[self.__name__.removeprefix(f"{__package__}.")]
         return getattr(importlib.import_module(f".{home}", __package__), _RENAMED.get(name, name))
+
+
+def renamed_attributes(state: dict[str, Any], **new_names: str) -> dict[str, Any]:
+    """A pickled object's `state`, with an earlier release's attributes under their `new_names`."""
+    return {new_names.get(name, name): value for name, value in state.items()}
 
 
 def keep_old_pickles_loading() -> None:

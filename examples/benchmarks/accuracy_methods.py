@@ -20,18 +20,18 @@ PAPER_VARIANTS = ("global", "adapted", "adapted-beta", "designed", "designed-bet
 
 # Each ablation overrides constants of the package's private modules.
 ABLATIONS = {
-    "ring": {"auto._search.STARTS": tuple(s._replace(wiring="random") for s in STARTS)},
-    "small-ridges": {"auto._ridge.SMALLEST_RIDGE": 1e-14},
-    "walk": {"auto._search.MOVES": 0},
-    "noise": {"auto._search.NOISY": 0.0},
+    "ring": {"auto.fit._search.STARTS": tuple(s._replace(wiring="random") for s in STARTS)},
+    "small-ridges": {"functional.ridge._path.SMALLEST_RIDGE": 1e-14},
+    "walk": {"auto.fit._search.MOVES": 0},
+    "noise": {"auto.fit._search.NOISY": 0.0},
     "half-inhibitory": {"functional.wiring._balanced.EXCITATORY_FRACTION": 0.8},
     "varied-targets": {
-        "auto._search.STARTS": tuple(s._replace(target_spread=0.0) for s in STARTS),
-        "auto._search.LADDERS": LADDERS | {"target_spread": (0.0,)},
+        "auto.fit._search.STARTS": tuple(s._replace(target_spread=0.0) for s in STARTS),
+        "auto.fit._search.LADDERS": LADDERS | {"target_spread": (0.0,)},
     },
-    "input-feature": {"auto._reservoir.SKIP": 1e-15},
-    "penalties": {"auto._trial.WEIGHT_PENALTY": 0.0, "auto._trial.FREEDOM_PENALTY": 0.0},
-    "differencing": {"auto._search.SOME_DRIFT": 2.0, "auto._search.STRONG_DRIFT": 2.0},
+    "input-feature": {"auto.fit._candidates.SKIP": 1e-15},
+    "penalties": {"auto.fit._trial.WEIGHT_PENALTY": 0.0, "auto.fit._trial.FREEDOM_PENALTY": 0.0},
+    "differencing": {"auto.fit._search.SOME_DRIFT": 2.0, "auto.fit._search.STRONG_DRIFT": 2.0},
     "closed-loop": {},  # passes the next step as explicit targets
 }
 

@@ -8,18 +8,18 @@ import numpy as np
 from torch_eirc.auto.classify import _bank_design, _relevance
 from torch_eirc.functional.wiring._base import summed_links
 from torch_eirc.functional.wiring._chains import CHAIN, ChainWiring
-from torch_eirc.functional.wiring._motifs import EXCITER, INHIBITOR, PACEMAKERS
+from torch_eirc.functional.wiring._motifs import BIAS_NEURONS, EXCITER, INHIBITOR
 
 
 class Unlinked(ChainWiring):
-    """Lone leaky neurons over the chains' time scales, each of which hears its chain's input."""
+    """Lone leaky neurons over the chains' time scales, each with its chain's input."""
 
     def draw(self, seed):
         links, neurons = super().draw(seed)
-        slowness = np.geomspace(1, CHAIN * self.slowest, self.hidden_size - PACEMAKERS)
-        neurons["leak"][PACEMAKERS:] = 1 - 1 / slowness
-        heard = neurons["input_weight"][PACEMAKERS:].reshape(self.chains, CHAIN, -1).sum(1)
-        neurons["input_weight"][PACEMAKERS:] = heard.repeat(CHAIN, 0)
+        slowness = np.geomspace(1, CHAIN * self.slowest, self.hidden_size - BIAS_NEURONS)
+        neurons["leak"][BIAS_NEURONS:] = 1 - 1 / slowness
+        inputs = neurons["input_weight"][BIAS_NEURONS:].reshape(self.chains, CHAIN, -1).sum(1)
+        neurons["input_weight"][BIAS_NEURONS:] = inputs.repeat(CHAIN, 0)
         return links._replace(weight=0 * links.weight), neurons
 
 
@@ -28,15 +28,15 @@ class OneWay(ChainWiring):
 
     def draw(self, seed):
         _, neurons = super().draw(seed)
-        pace = np.zeros(self.hidden_size)
-        pace[PACEMAKERS:] = 1 / np.geomspace(1, self.slowest, self.chains).repeat(CHAIN)
-        neurons["leak"][PACEMAKERS:] = 1 - pace[PACEMAKERS:]
-        inputs = neurons["input_weight"][PACEMAKERS:].reshape(self.chains, CHAIN, -1)
+        rate = np.zeros(self.hidden_size)
+        rate[BIAS_NEURONS:] = 1 / np.geomspace(1, self.slowest, self.chains).repeat(CHAIN)
+        neurons["leak"][BIAS_NEURONS:] = 1 - rate[BIAS_NEURONS:]
+        inputs = neurons["input_weight"][BIAS_NEURONS:].reshape(self.chains, CHAIN, -1)
         inputs[:, 0], inputs[:, 1:] = inputs.sum(1), 0
-        pace[PACEMAKERS::CHAIN] = 0  # the first of a chain has no link
+        rate[BIAS_NEURONS::CHAIN] = 0  # the first of a chain has no link
         excitatory, before = neurons["excitatory"], np.arange(-1, self.hidden_size - 1).clip(0)
         source = np.column_stack([before, np.where(excitatory[before], INHIBITOR, EXCITER)])
-        return summed_links(source, np.where(excitatory[source], 1, -1) * pace[:, None]), neurons
+        return summed_links(source, np.where(excitatory[source], 1, -1) * rate[:, None]), neurons
 
 
 def _wiring(wiring):

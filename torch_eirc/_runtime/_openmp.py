@@ -7,13 +7,10 @@ own would therefore find its core taken, while they are awake and idle.
 import ctypes
 import functools
 import os
-from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import torch
-
-from ._threads import Job, for_each, thread_count
 
 _Body = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _PROCESS = os.getpid()  # OpenMP hangs in a forked child
@@ -31,28 +28,10 @@ def _parallel_region() -> Any:
     return region
 
 
-def for_each_brief(work: Callable[[Job], object], jobs: Iterable[Job]) -> None:
-    """`for_each` for jobs so short that Ctrl-C can wait for them."""
-    queue, threads = deque(jobs), torch.get_num_threads()
-    shareable = len(queue) > 1 and thread_count() == threads > 1 and os.getpid() == _PROCESS
-    if not shareable or (region := _parallel_region()) is None:
-        for_each(work, queue)
-        return
-    errors: list[BaseException] = []
-
-    def drain(_: object) -> None:
-        try:
-            while not errors:
-                try:
-                    job = queue.popleft()
-                except IndexError:
-                    return
-                work(job)
-        except BaseException as error:  # ctypes would only print it
-            errors.append(error)
-
-    region(_Body(drain), None, threads, 0)  # a team of another size would be built anew
-    if errors:
-        raise errors[0]
-    for job in queue:  # left only if a signal kept `drain` from starting
-        work(job)
+def on_torch_threads(body: Callable[[], None]) -> bool:
+    """Call `body`, which must not raise, on each of them; or return False if that cannot be."""
+    if os.getpid() != _PROCESS or (region := _parallel_region()) is None:
+        return False
+    # All of them, since a team of another size would be built anew.
+    region(_Body(lambda _: body()), None, torch.get_num_threads(), 0)
+    return True

@@ -17,10 +17,13 @@ from typing import Any, TypeVar
 
 import torch
 
+from ._openmp import on_torch_threads
+
 Job = TypeVar("Job")
 
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
+_SHORT_JOB = 200_000_000  # operations, for which Ctrl-C can wait
 _local = threading.local()
 _blas_lock = threading.Lock()
 
@@ -71,56 +74,65 @@ def usable_cores() -> int:
 
 def thread_count() -> int:
     """Threads free for the caller: 1 inside `for_each`, whose jobs already fill the cores."""
-    if getattr(_local, "abandoned", None) is not None:
+    if getattr(_local, "errors", None) is not None:
         return 1
     return min(torch.get_num_threads(), usable_cores())
 
 
 def stop_if_abandoned() -> None:
     """Inside a long job of `for_each`: give up if another job failed, or on Ctrl-C."""
-    if (abandoned := getattr(_local, "abandoned", None)) is not None and abandoned.is_set():
+    if getattr(_local, "errors", None):
         raise CancelledError
 
 
-def for_each(work: Callable[[Job], object], jobs: Iterable[Job], parallel: bool = True) -> None:
-    """Run `work` on every job. The caller takes the first and never waits for an idle thread."""
+def for_each(
+    work: Callable[[Job], object],
+    jobs: Iterable[Job],
+    parallel: bool = True,
+    cost: float = math.inf,
+) -> None:
+    """Run `work` on every job, and raise the first error.
+
+    Jobs whose `cost`, in operations, is known to be small run on torch's threads. Of other jobs
+    the caller takes the first, and it never waits for an idle thread.
+    """
     queue = deque(jobs)
-    extra = min(thread_count(), len(queue)) - 1 if parallel and len(queue) > 1 else 0
-    if extra < 1:
-        for job in queue:
-            work(job)
-        return
-    abandoned = threading.Event()
+    threads = thread_count() if parallel and len(queue) > 1 else 1
+    errors: list[BaseException] = []
 
     def drain(*claimed: Job) -> None:
-        _local.abandoned = abandoned
+        _local.errors = errors
         try:
             for job in claimed:
                 work(job)
-            while not abandoned.is_set():
+            while not errors:
                 try:
                     job = queue.popleft()
                 except IndexError:
                     return
                 work(job)
         except BaseException as error:
-            if not (isinstance(error, CancelledError) and abandoned.is_set()):
-                abandoned.set()
-                raise
+            errors.append(error)
         finally:
-            _local.abandoned = None
+            _local.errors = None
 
-    first, helpers = queue.popleft(), []
-    try:
-        helpers += [_pool().submit(drain) for _ in range(extra)]
-        drain(first)
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
-    except BaseException:
-        abandoned.set()
-        wait([helper for helper in helpers if not helper.cancel()])
-        raise
+    short = cost < _SHORT_JOB and threads == torch.get_num_threads()
+    if threads > 1 and not (short and on_torch_threads(drain)):
+        first, helpers = queue.popleft(), []
+        try:
+            helpers += [_pool().submit(drain) for _ in range(min(threads - 1, len(queue)))]
+            drain(first)
+            for helper in helpers:
+                if not helper.cancel():
+                    helper.result()
+        except BaseException as error:
+            errors.append(error)
+            wait([helper for helper in helpers if not helper.cancel()])
+            raise
+    if errors:
+        raise errors[0]
+    for job in queue:  # on one thread, or if a signal kept `drain` from starting
+        work(job)
 
 
 @functools.cache

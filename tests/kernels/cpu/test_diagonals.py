@@ -13,7 +13,7 @@ from torch_eirc._runtime import _threads
 from torch_eirc.functional import _design
 from torch_eirc.kernels.cpu import _diagonals, _team
 from torch_eirc.kernels.cpu.reservoir import _reservoir
-from torch_eirc.nn.execution._fast_path import watch_of
+from torch_eirc.nn.execution._fast_path import cache_of
 
 
 def shifted(backend="auto", size=37, **options):
@@ -21,7 +21,7 @@ def shifted(backend="auto", size=37, **options):
 
 
 def runs_without_indices(layer):
-    return isinstance(watch_of(layer).layouts.quickest().matrix, _diagonals.Shifts)
+    return isinstance(cache_of(layer).layouts.quickest().matrix, _diagonals.Diagonals)
 
 
 def offsets_of(layer):
@@ -91,7 +91,7 @@ def test_bands_and_threads_change_no_bit(monkeypatch, threads):
     monkeypatch.setattr(_threads, "usable_cores", lambda: 3)
     threads(3)
     layer = shifted(size=310, degree=40, adaptation_rate=0.5)  # not a remembered layout
-    assert len(watch_of(layer).layouts.quickest().matrix.bands) == 5
+    assert len(cache_of(layer).layouts.quickest().matrix.bands) == 5
     for x, rates in zip(samples, expected, strict=True):
         assert torch.equal(layer(x.requires_grad_())[0], rates)
 

@@ -2,6 +2,7 @@
 
 import _thread
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -17,14 +18,14 @@ from equations import Equations, close, rand, varied_layer
 import torch_eirc
 from torch_eirc import ReservoirComputer, RidgeReadout
 from torch_eirc._runtime import _openmp, _threads
-from torch_eirc.kernels.cpu import _team
+from torch_eirc.kernels.cpu import _jit, _team
 from torch_eirc.kernels.cpu._ellpack import pack
 from torch_eirc.kernels.cpu.reservoir import _fused, _reservoir
 
 
 @pytest.fixture
-def short_legs(monkeypatch):
-    monkeypatch.setattr(_reservoir, "_VISITS_IN_A_LEG", 5000)
+def short_chunks(monkeypatch):
+    monkeypatch.setattr(_reservoir, "_VISITS_PER_CHUNK", 5000)
 
 
 @pytest.fixture
@@ -36,7 +37,7 @@ def keyboard():
 
 
 @pytest.mark.parametrize("batch", [1, 5])
-def test_legs_do_not_change_a_result(batch, monkeypatch):
+def test_chunks_do_not_change_a_result(batch, monkeypatch):
     def results():
         layer, inputs = varied_layer(), series.clone().requires_grad_()
         first = torch.zeros(batch, 37, dtype=torch.float64, requires_grad=True)
@@ -47,14 +48,14 @@ def test_legs_do_not_change_a_result(batch, monkeypatch):
 
     series = rand(batch, 40, 2)
     whole = results()
-    monkeypatch.setattr(_reservoir, "_VISITS_IN_A_LEG", 5000)
+    monkeypatch.setattr(_reservoir, "_VISITS_PER_CHUNK", 5000)
     assert all(map(torch.equal, results(), whole))
 
 
 @pytest.mark.parametrize("batch", [1, 64])
 @pytest.mark.parametrize("name", ["run", "adapt"])
-def test_ctrl_c_ends_a_call_after_the_leg_under_way(
-    name, batch, short_legs, keyboard, threads, monkeypatch
+def test_ctrl_c_ends_a_call_after_the_chunk_under_way(
+    name, batch, short_chunks, keyboard, threads, monkeypatch
 ):
     module, loop = (_reservoir, "run_group") if name == "run" else (_fused, "adapt_groups")
     original, done, pressed = getattr(module, loop), [], threading.Event()
@@ -169,14 +170,24 @@ def test_a_change_to_an_inlined_part_is_compiled_anew(tmp_path):
     assert height() == 16
 
 
+def test_the_cache_key_covers_every_file_that_the_loops_take_constants_from():
+    folder = Path(_jit.__file__).parent
+    sources = "".join(path.read_text("utf-8") for path in folder.rglob("*.py"))
+    homes = re.findall(
+        r"^from \.+(functional[\w.]*) import .*\b[A-Z_]{2,}\b", sources, re.MULTILINE
+    )
+    outside = {folder.parents[1] / f"{home.replace('.', '/')}.py" for home in homes}
+    assert outside and {*outside, *folder.rglob("*.py")} == set(_jit._FILES)
+
+
 @pytest.mark.parametrize("found", [True, False])
-def test_brief_jobs_run_side_by_side_and_report_errors(found, threads, monkeypatch):
+def test_short_jobs_run_side_by_side_and_report_errors(found, threads, monkeypatch):
     monkeypatch.setattr(_threads, "usable_cores", lambda: 2)
     if not found:
         monkeypatch.setattr(_openmp, "_parallel_region", lambda: None)
     threads(2)
     meeting, done = threading.Barrier(2), []
-    _openmp.for_each_brief(lambda job: done.append((meeting.wait(60), job)[1]), range(4))
+    _threads.for_each(lambda job: done.append((meeting.wait(60), job)[1]), range(4), cost=1)
     assert sorted(done) == [0, 1, 2, 3]
     with pytest.raises(ZeroDivisionError):
-        _openmp.for_each_brief(lambda job: 1 / job, [2, 1, 0])
+        _threads.for_each(lambda job: 1 / job, [2, 1, 0], cost=1)

@@ -19,7 +19,9 @@ DEVICE = torch.empty(0, device="cuda" if torch.cuda.is_available() else "cpu").d
 def fresh_process(monkeypatch):
     """Nothing tried or said yet, and "auto" takes this device for a GPU."""
     monkeypatch.setattr(_backends, "_TRITON_DEVICES", (DEVICE.type,))
-    monkeypatch.setattr("torch_eirc.nn.layer._layer.direct_run", lambda *_: None)  # for CPUs alone
+    monkeypatch.setattr(
+        "torch_eirc.nn.layer._layer.fast_path_run", lambda *_: None
+    )  # for CPUs alone
     monkeypatch.setattr(_choice, "_verdicts", {})
     monkeypatch.setattr(_choice, "_warned", set())
     _choice.obstacle_on.cache_clear()

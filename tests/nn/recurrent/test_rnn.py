@@ -32,17 +32,23 @@ def small(*sizes, backend="auto", **options):
 def block_by_hand(block, x, potential):
     def product(gated, inputs):
         """Values, and the gate of each."""
-        form, columns = gated.form, []
+        config, columns = gated.config, []
         for k, row in enumerate(
             zip(*(p.detach().numpy() for p in gated.parameters()), strict=True)
         ):
-            pace = form.value_pace if k < form.size else form.gate_pace
-            weight = pace * row[0]
-            if form.length:
-                weight = form.length * weight / np.hypot(np.linalg.norm(weight), form.length / 100)
-            columns.append(np.exp(row[2]) * inputs @ weight + 0.7 * pace * row[1])
-        gates = [columns[form.size + k % form.gates] for k in range(form.size)]
-        return np.transpose(columns[: form.size]), np.transpose(gates)
+            multiplier = (
+                config.value_lr_multiplier if k < config.size else config.gate_lr_multiplier
+            )
+            weight = multiplier * row[0]
+            if config.row_norm:
+                weight = (
+                    config.row_norm
+                    * weight
+                    / np.hypot(np.linalg.norm(weight), config.row_norm / 100)
+                )
+            columns.append(np.exp(row[2]) * inputs @ weight + 0.7 * multiplier * row[1])
+        gates = [columns[config.size + k % config.gates] for k in range(config.size)]
+        return np.transpose(columns[: config.size]), np.transpose(gates)
 
     def activity(layer, drive, start):
         rates, last = Equations(layer).run(drive, start)
@@ -171,7 +177,7 @@ def test_fused_gradients_equal_autograd(dtype, tolerance, steps, threads, monkey
     from torch_eirc.kernels.cpu.recurrent import _block
     from torch_eirc.kernels.cpu.reservoir import _reservoir
 
-    monkeypatch.setattr(_reservoir, "_VISITS_IN_A_LEG", 200_000)
+    monkeypatch.setattr(_reservoir, "_VISITS_PER_CHUNK", 200_000)
     monkeypatch.setattr(_block, "_WORTH_A_THREAD", 0)
     inputs = torch.randn(21, 110, 18, dtype=dtype)
     fused, plain = (

@@ -24,14 +24,14 @@ class BalancedWiring(Wiring):
     leak: float
     input_gain: float
     target_spread: float
-    deaf: tuple[int, ...] = ()  # input channels that no neuron hears
+    ignored: tuple[int, ...] = ()  # input channels that reach no neuron
 
     def draw(self, seed: int) -> tuple[Links, dict[str, np.ndarray]]:
         size, generator = self.hidden_size, np.random.default_rng(seed)
         excitatory = generator.permutation(first_are_excitatory(size, EXCITATORY_FRACTION))
         log_odds = self.target_spread * generator.uniform(-1, 1, size)
         rate = 1 / (1 + np.exp(-log_odds))
-        pace, ring = 1 - self.leak, self.wiring == "ring"
+        leak_rate, ring = 1 - self.leak, self.wiring == "ring"
 
         # Entries of the Jacobian at the target rates. By the circular law, rows of unit norm give
         # a spectral radius near 1, and a ring of unit links gives exactly 1.
@@ -41,15 +41,15 @@ class BalancedWiring(Wiring):
         loop = np.where(excitatory[before], 1.0, -1.0) * ring
         entry = np.column_stack([entry * (RING_BACKGROUND if ring else 1), loop])
         slope = STEEPNESS * rate * (1 - rate)
-        weight = self.radius * pace * entry / slope[source]
+        weight = self.radius * leak_rate * entry / slope[source]
         # At rest each potential is what the ring alone gives it, so `design` only has to balance
         # the random links, and it never runs out of inhibition.
-        threshold = weight[:, -1] * rate[before] / pace - log_odds / STEEPNESS
+        threshold = weight[:, -1] * rate[before] / leak_rate - log_odds / STEEPNESS
 
-        heard = np.setdiff1d(np.arange(self.input_size), self.deaf)
-        gain = pace * self.input_gain / STEEPNESS * math.sqrt(3 / max(len(heard), 1))
+        channels = np.setdiff1d(np.arange(self.input_size), self.ignored)
+        gain = leak_rate * self.input_gain / STEEPNESS * math.sqrt(3 / max(len(channels), 1))
         input_weight = np.zeros((size, self.input_size))
-        input_weight[:, heard] = gain * generator.uniform(-1, 1, (size, len(heard)))
+        input_weight[:, channels] = gain * generator.uniform(-1, 1, (size, len(channels)))
         neurons = {"leak": np.full(size, self.leak), "threshold": threshold, "target_rate": rate}
         neurons |= {"excitatory": excitatory, "input_weight": input_weight}
         return summed_links(source, weight), neurons
@@ -65,7 +65,7 @@ def _balanced_rows(
     source = (np.arange(size)[:, None] + offsets) % size
     excites = excitatory[source]
     alike = np.where(excites, excites.sum(1, keepdims=True), (~excites).sum(1, keepdims=True))
-    # The rare neuron that hears only one kind cannot be balanced, and so hears nothing.
+    # The rare neuron with sources of only one kind cannot be balanced, and so gets no links.
     mean = np.where(excites, 1, -1) / alike * (alike < len(offsets))
     entry = mean * generator.uniform(0.65, 1.35, source.shape)
     return source, entry / math.sqrt((entry**2).sum(1).mean())

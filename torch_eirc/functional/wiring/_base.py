@@ -1,9 +1,11 @@
 """What a wiring is, and what it gives to a layer."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from ..._moved import renamed_attributes
 
 
 class Links(NamedTuple):
@@ -37,6 +39,9 @@ class Wiring(ABC):
     @abstractmethod
     def draw(self, seed: int) -> tuple[Links, dict[str, np.ndarray]]:
         """The links, and the layer's `excitatory`, `input_weight` and any other neuron buffers."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(renamed_attributes(state, deaf="ignored", heard="channels"))
 
 
 def first_are_excitatory(size: int, fraction: float) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""The wiring of `EIReservoirRNN`: oscillating pairs, delay lines and lone leaky neurons.
+"""The wiring of `EIReservoirRNN`: oscillating pairs, delay lines and single leaky neurons.
 
 Every neuron has one excitatory and one inhibitory link, of equal strength. That is what `design`
 gives for targets of 0.5, so potentials rest at 0. Where a motif supplies only one of the two, the
-other comes from a pacemaker: the first two neurons, one of each kind, which hear nothing.
+other comes from a bias neuron: the first two, one of each kind, which receive no input.
 """
 
 from collections.abc import Sequence
@@ -13,13 +13,13 @@ import numpy as np
 from ._base import Links, Wiring, summed_links
 
 STEEPNESS = 4.0  # so that the slope at rest is 1, and a weight is its entry in the Jacobian
-EXCITER, INHIBITOR, PACEMAKERS = 0, 1, 2
+EXCITER, INHIBITOR, BIAS_NEURONS = 0, 1, 2
 FASTEST = 1.5  # radians a step; past a right angle, a pair would need a negative leak
 
 
 @dataclass
 class MotifWiring(Wiring):
-    """The first neuron of each motif hears one input channel.
+    """The first neuron of each motif receives one input channel.
 
     Attributes:
         lines: The neurons in each delay line. A line of one only relays its channel.
@@ -43,10 +43,10 @@ class MotifWiring(Wiring):
 
     def draw(self, seed: int) -> tuple[Links, dict[str, np.ndarray]]:
         size, generator = self.hidden_size, np.random.default_rng(seed)
-        free = np.arange(PACEMAKERS, size)
+        free = np.arange(BIAS_NEURONS, size)
         lengths = np.array(self.lines, int)
         in_pairs = 2 * int(self.paired * (len(free) - lengths.sum()) / 2)
-        pairs, lines, lone = np.split(free, [in_pairs, in_pairs + lengths.sum()])
+        pairs, lines, single = np.split(free, [in_pairs, in_pairs + lengths.sum()])
         excitatory = generator.random(size) < 0.5
         excitatory[[EXCITER, INHIBITOR]] = True, False
         # The motif's own link into each neuron, its strength, and the neuron's leak and gain.
@@ -67,13 +67,13 @@ class MotifWiring(Wiring):
         heads, followers = lines[starts], np.delete(lines, starts)
         partner[followers], strength[lines], gain[heads] = followers - 1, 1, self.line_gain
 
-        leak[lone] = np.exp(-1 / self._time_constants(generator, len(lone)))
-        strength[lone], gain[lone] = 1 - leak[lone], (1 - leak[lone] ** 2) ** self.taper
+        leak[single] = np.exp(-1 / self._time_constants(generator, len(single)))
+        strength[single], gain[single] = 1 - leak[single], (1 - leak[single] ** 2) ** self.taper
 
-        listeners = np.concatenate([heads, first, lone])
-        channels = np.resize(generator.permutation(self.input_size), len(listeners))
+        driven = np.concatenate([heads, first, single])
+        channels = np.resize(generator.permutation(self.input_size), len(driven))
         input_weight = np.zeros((size, self.input_size))
-        input_weight[listeners, channels] = self.gain * gain[listeners]
+        input_weight[driven, channels] = self.gain * gain[driven]
         source = np.column_stack([partner, np.where(excitatory[partner], INHIBITOR, EXCITER)])
         weight = np.where(excitatory[source], 1, -1) * strength[:, None]
         neurons = {"excitatory": excitatory, "input_weight": input_weight, "leak": leak}

@@ -1,4 +1,4 @@
-"""A wiring for vector hardware: neuron i hears neurons i + offset, modulo N."""
+"""A wiring for vector hardware: neuron i receives input from neurons i + offset, modulo N."""
 
 from dataclasses import dataclass
 

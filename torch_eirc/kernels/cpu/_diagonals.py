@@ -1,4 +1,4 @@
-"""The layout of a matrix whose rows share their offsets from the diagonal, and its product.
+"""A matrix stored by diagonals (DIA), as its rows share their offsets, and its product.
 
 A strip of neighbouring rows then reads neighbouring rates, so a vector holds rows and needs no
 indices. Every sequence has its own row of `x`: its rates, their first strip again, and its input.
@@ -20,7 +20,7 @@ _NEAR_BYTES = 24_000  # rates that stay in the first cache while weights pass th
 _FEWEST_IN_A_BAND = 8  # diagonals; with fewer, storing the sums costs more than the cache saves
 
 
-class Shifts(NamedTuple):
+class Diagonals(NamedTuple):
     offsets: Array
     bands: Array  # where each run of offsets begins, which together read few enough rates
     weights: Array  # flat (strips, offsets + channels, rows in a strip)
@@ -31,7 +31,7 @@ class Shifts(NamedTuple):
 
 
 def shared_offsets(arrays: Any) -> Array | None:
-    """The offsets of a member's links from the diagonal, if so few that `Shifts` pays."""
+    """The offsets of a member's links from the diagonal, if so few that `Diagonals` pays."""
     size, channels = arrays.input_weight.shape
     used = np.zeros(size, np.bool_)
     links = _mark_offsets(arrays.link_target, arrays.link_source, arrays.link_weight, used)
@@ -58,7 +58,7 @@ def _mark_offsets(target: Array, source: Array, weight: Array, used: Array) -> i
     return links
 
 
-def pack_shifts(arrays: Any, offsets: Array, keep: Array, inputs: int) -> Shifts:
+def pack_diagonals(arrays: Any, offsets: Array, keep: Array, inputs: int) -> Diagonals:
     """Lay out a member whose `shared_offsets` these are."""
     (size, channels), dtype = arrays.input_weight.shape, arrays.link_weight.dtype
     strip = STRIP_BYTES // dtype.itemsize
@@ -69,14 +69,14 @@ def pack_shifts(arrays: Any, offsets: Array, keep: Array, inputs: int) -> Shifts
     place = np.zeros(size, np.int64)
     place[offsets] = np.arange(len(offsets))
     _fill(arrays.link_target, arrays.link_source, arrays.link_weight, place, table)
-    heard = np.zeros((strips * strip, channels), dtype)
-    heard[:size] = arrays.input_weight
-    table[:, len(offsets) :] = heard.reshape(strips, strip, channels).transpose(0, 2, 1)
+    padded = np.zeros((strips * strip, channels), dtype)
+    padded[:size] = arrays.input_weight
+    table[:, len(offsets) :] = padded.reshape(strips, strip, channels).transpose(0, 2, 1)
 
     count = -(-TOGETHER * size * dtype.itemsize // _NEAR_BYTES)
     count = count if count * _FEWEST_IN_A_BAND <= len(offsets) else 1
     bands = np.arange(count + 1) * len(offsets) // count
-    return Shifts(offsets, bands, weights, keep, size, inputs, channels)
+    return Diagonals(offsets, bands, weights, keep, size, inputs, channels)
 
 
 @loop
@@ -88,9 +88,9 @@ def _fill(target: Array, source: Array, weight: Array, place: Array, table: Arra
 
 
 @part
-def wrap_around(shifts: Shifts, x: Array) -> None:
+def wrap_around(matrix: Diagonals, x: Array) -> None:
     """Repeat the first rates after the last, so that no strip has to be split."""
-    size, strip = shifts.size, strip_width(x)
+    size, strip = matrix.size, strip_width(x)
     for row in range(len(x)):
         start = row * x.shape[1]
         if size >= strip:
@@ -101,36 +101,36 @@ def wrap_around(shifts: Shifts, x: Array) -> None:
 
 
 @part
-def multiply_shifts(shifts: Shifts, x: Array, v: Array, share: int, shares: int) -> None:
+def multiply_diagonals(matrix: Diagonals, x: Array, v: Array, share: int, shares: int) -> None:
     """v = keep * v + matrix @ x for one share of the rows, and every sequence.
 
     Both forms add in the same order, so a sequence's result does not depend on its batch.
     """
-    strips = -(-shifts.size // strip_width(x))
+    strips = -(-matrix.size // strip_width(x))
     first, last = strips * share // shares, strips * (share + 1) // shares
     together = len(x) - len(x) % TOGETHER
     for row in range(0, together, TOGETHER):
-        for band in range(len(shifts.bands) - 1):
-            _multiply_four(shifts, x[row:], v[row:], first, last, band)
+        for band in range(len(matrix.bands) - 1):
+            _multiply_four(matrix, x[row:], v[row:], first, last, band)
     for row in range(together, len(x)):
-        _multiply_one(shifts, x[row], v[row], first, last)
+        _multiply_one(matrix, x[row], v[row], first, last)
 
 
 @inlined_part
-def _source(shifts: Shifts, row: int, k: int) -> int:
-    source = row + load_item(shifts.offsets, k)
-    return source - shifts.size if source >= shifts.size else source
+def _source(matrix: Diagonals, row: int, k: int) -> int:
+    source = row + load_item(matrix.offsets, k)
+    return source - matrix.size if source >= matrix.size else source
 
 
 @part
-def _multiply_one(shifts: Shifts, x: Array, v: Array, first: int, last: int) -> None:
-    offsets, _, weights, keep, _, inputs, channels = shifts
+def _multiply_one(matrix: Diagonals, x: Array, v: Array, first: int, last: int) -> None:
+    offsets, _, weights, keep, _, inputs, channels = matrix
     strip, count = strip_width(x), len(offsets)
     for row in range(first * strip, last * strip, strip):
         total, start = load_strip(keep, row) * load_strip(v, row), row * (count + channels)
         for k in range(count):
-            heard = load_strip(x, _source(shifts, row, k))
-            total = fma(load_strip(weights, start + k * strip), heard, total)
+            sources = load_strip(x, _source(matrix, row, k))
+            total = fma(load_strip(weights, start + k * strip), sources, total)
         for k in range(channels):
             weight = load_strip(weights, start + (count + k) * strip)
             total = fma(weight, load_item(x, inputs + k), total)
@@ -138,8 +138,8 @@ def _multiply_one(shifts: Shifts, x: Array, v: Array, first: int, last: int) -> 
 
 
 @part
-def _multiply_four(shifts: Shifts, x: Array, v: Array, first: int, last: int, band: int) -> None:
-    offsets, bands, weights, keep, _, inputs, channels = shifts
+def _multiply_four(matrix: Diagonals, x: Array, v: Array, first: int, last: int, band: int) -> None:
+    offsets, bands, weights, keep, _, inputs, channels = matrix
     strip, count, gap = strip_width(x), len(offsets), x.shape[1]
     begin, end = bands[band], bands[band + 1]
     for row in range(first * strip, last * strip, strip):
@@ -148,15 +148,15 @@ def _multiply_four(shifts: Shifts, x: Array, v: Array, first: int, last: int, ba
             kept = load_strip(keep, row)
             a, b, c, d = kept * a, kept * b, kept * c, kept * d
         for k in range(begin, end):
-            weight, at = load_strip(weights, start + k * strip), _source(shifts, row, k)
+            weight, at = load_strip(weights, start + k * strip), _source(matrix, row, k)
             a, b, c, d = _added((a, b, c, d), weight, _four_strips(x, at, gap))
         for k in range(channels if end == count else 0):
             weight, at = load_strip(weights, start + (count + k) * strip), inputs + k
-            heard = (
+            sources = (
                 load_item(x, at), load_item(x, at + gap),
                 load_item(x, at + 2 * gap), load_item(x, at + 3 * gap),
             )  # fmt: skip
-            a, b, c, d = _added((a, b, c, d), weight, heard)
+            a, b, c, d = _added((a, b, c, d), weight, sources)
         store(v, row, a)
         store(v, row + gap, b)
         store(v, row + 2 * gap, c)
@@ -170,6 +170,6 @@ def _four_strips(values: Array, at: int, gap: int) -> Any:
 
 
 @inlined_part
-def _added(sums: Any, weight: Any, heard: Any) -> Any:
-    first, second = fma(weight, heard[0], sums[0]), fma(weight, heard[1], sums[1])
-    return first, second, fma(weight, heard[2], sums[2]), fma(weight, heard[3], sums[3])
+def _added(sums: Any, weight: Any, sources: Any) -> Any:
+    first, second = fma(weight, sources[0], sums[0]), fma(weight, sources[1], sums[1])
+    return first, second, fma(weight, sources[2], sums[2]), fma(weight, sources[3], sums[3])

@@ -1,4 +1,4 @@
-"""One reservoir's weights, laid out for the fused kernels, and the product with them.
+"""One reservoir's weights as a sparse matrix for the fused loops, and the product with them.
 
 Rows of like length go together in slices of `HEIGHT`, whose entries are interleaved and padded
 with zeros (sliced ELLPACK). A slice has no sum across a vector, and its rows advance side by side,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._ellpack import Array
-from ._jit import part
+from ._jit import part, reordering_part
 from ._simd import fma, line_width, load_item, load_line, sigmoid_of_negative, store, transpose
 
 
@@ -45,6 +45,19 @@ def put(values: Array, x: Array, start: int, lanes: int, lane: int) -> None:
 def get(values: Array, x: Array, start: int, lanes: int, lane: int) -> None:
     for i in range(len(values)):
         values[i] = x[np.uint64((start + i) * lanes + lane)]
+
+
+@reordering_part
+def dot(weight: Array, x: Array, lanes: int, lane: int) -> float:
+    """The product of `weight` with the first entries of one lane, summed in float64."""
+    total = 0.0
+    if lanes == 1:  # apart, so that the compiler sees neighbouring elements
+        for i in range(len(weight)):
+            total += np.float64(weight[i]) * x[i]
+    else:
+        for i in range(len(weight)):
+            total += np.float64(weight[i]) * x[np.uint64(i * lanes + lane)]
+    return total
 
 
 @part

@@ -1,4 +1,4 @@
-"""Short vectors for Numba kernels.
+"""SIMD vectors for Numba kernels.
 
 These are LLVM's generic vectors, which it splits to fit whatever registers the CPU has, so no
 instruction set is assumed. Offsets count elements of a contiguous array and are not checked.

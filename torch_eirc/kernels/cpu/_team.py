@@ -13,11 +13,11 @@ from numba import types
 from numba.extending import intrinsic, overload
 
 from ..._runtime._threads import for_each, thread_count
-from ._diagonals import Shifts, multiply_shifts, wrap_around
+from ._diagonals import Diagonals, multiply_diagonals, wrap_around
 from ._ellpack import Array, Matrix, multiply
 from ._jit import PART_OPTIONS, loop, part
 
-Layout = Matrix | Shifts
+Layout = Matrix | Diagonals
 
 # Cells of the shared array, two cache lines apart: the step, shares done, then each share's claim.
 # Beside the step stand the spins that a thread may wait, and whether the leader has lost patience.
@@ -67,15 +67,15 @@ def _multiply_share(
 # Numba picks these by the layout's type. It compares annotations, so they have none.
 @overload(_prepare, jit_options=PART_OPTIONS, strict=False)
 def _prepare_for(matrix, x):  # type: ignore[no-untyped-def]
-    if matrix.instance_class is Shifts:
+    if matrix.instance_class is Diagonals:
         return lambda matrix, x: wrap_around(matrix, x)
     return lambda matrix, x: None
 
 
 @overload(_multiply_share, jit_options=PART_OPTIONS, strict=False)
 def _multiply_share_for(matrix, x, v, lanes, share, shares):  # type: ignore[no-untyped-def]
-    if matrix.instance_class is Shifts:
-        return lambda matrix, x, v, lanes, share, shares: multiply_shifts(
+    if matrix.instance_class is Diagonals:
+        return lambda matrix, x, v, lanes, share, shares: multiply_diagonals(
             matrix, x, v, share, shares
         )
 

@@ -1,4 +1,4 @@
-"""The short way from a layer to its CPU loops, for calls that nothing records or traces.
+"""The fast path from a layer to its CPU loops, for calls that nothing records or traces.
 
 Whatever is not plainly in order takes the operators, which also word the errors.
 """
@@ -18,10 +18,10 @@ from ..state._exact_buffer import ExactBuffer
 from ..state._integrity import LINK_BUFFERS, NEURON_BUFFERS
 
 if TYPE_CHECKING:
-    from ...kernels.cpu.reservoir._guards import Watch
+    from ...kernels.cpu.reservoir._layer_cache import LayerCache
 
-_MOST_LINKS = 4_000_000  # a watch holds a copy and a layout, for as long as its layer lives
-_watches: "weakref.WeakKeyDictionary[StoredReservoir, Watch]" = weakref.WeakKeyDictionary()
+_MOST_LINKS = 4_000_000  # a cache holds a copy and a layout, for as long as its layer lives
+_caches: "weakref.WeakKeyDictionary[StoredReservoir, LayerCache]" = weakref.WeakKeyDictionary()
 _in_order, _requires_grad = itemgetter(*LINK_BUFFERS, *NEURON_BUFFERS), attrgetter("requires_grad")
 
 
@@ -33,17 +33,17 @@ def buffers_of(layer: StoredReservoir) -> Sequence[Tensor]:
         return ()
 
 
-def watch_of(layer: StoredReservoir, any_size: bool = False) -> "Watch | None":
+def cache_of(layer: StoredReservoir, any_size: bool = False) -> "LayerCache | None":
     """The layer as it is now, ready for the Numba loops, if they can read its buffers in place."""
     buffers = buffers_of(layer)
     if layer.backend not in ("auto", "numba") or not buffers:
         return None
     if torch.is_grad_enabled() and any(map(_requires_grad, buffers[2:])):
         return None
-    watch = _watches.get(layer)
-    if watch is not None and watch.holds(buffers, layer.steepness):
-        return watch
-    forget_watch(layer)
+    cache = _caches.get(layer)
+    if cache is not None and cache.is_valid(buffers, layer.steepness):
+        return cache
+    drop_cache(layer)
     small = buffers[0].numel() <= _MOST_LINKS
     if not (small or any_size) or not all(map(is_plain, buffers)):
         return None
@@ -51,16 +51,16 @@ def watch_of(layer: StoredReservoir, any_size: bool = False) -> "Watch | None":
     check_link_ends(network, readable=True)
     if any(a.data_ptr() != b.data_ptr() for a, b in zip(buffers, network, strict=False)):
         return None  # converted to another dtype
-    from ...kernels.cpu.reservoir._guards import Watch
+    from ...kernels.cpu.reservoir._layer_cache import LayerCache
 
-    watch = Watch(buffers, layer.steepness, network)
+    cache = LayerCache(buffers, layer.steepness, network)
     if small:
-        _watches[layer] = watch
-    return watch
+        _caches[layer] = cache
+    return cache
 
 
-def forget_watch(layer: StoredReservoir) -> None:
-    _watches.pop(layer, None)
+def drop_cache(layer: StoredReservoir) -> None:
+    _caches.pop(layer, None)
 
 
 def is_plain(buffer: Tensor) -> bool:
@@ -70,29 +70,29 @@ def is_plain(buffer: Tensor) -> bool:
     return in_place and buffer.dtype.itemsize != 2
 
 
-def direct_run(layer: StoredReservoir, inputs: Any, state: Any) -> tuple[Tensor, Tensor] | None:
+def fast_path_run(layer: StoredReservoir, inputs: Any, state: Any) -> tuple[Tensor, Tensor] | None:
     """What the layer's `forward` returns, or None if this call must go the long way."""
     for tensor in (inputs,) if state is None else (inputs, state):
         if type(tensor) is not Tensor or not tensor.is_cpu or tensor.requires_grad:
             return None
-    if is_observed() or (watch := watch_of(layer)) is None:
+    if is_observed() or (cache := cache_of(layer)) is None:
         return None
     try:
         values = inputs.numpy()
-        first = watch.start if state is None else state.numpy()
+        first = cache.start if state is None else state.numpy()
     except (TypeError, RuntimeError):  # sparse, or of a dtype that NumPy lacks
         return None
 
-    batched, size = values.ndim == 3, len(watch.start)
+    batched, size = values.ndim == 3, len(cache.start)
     time_first = batched and not layer.batch_first
     values = values.swapaxes(0, 1) if time_first else values if batched else values[None]
-    if values.shape[2:] != (watch.channels,) or not values.size:
+    if values.shape[2:] != (cache.channels,) or not values.size:
         return None
     expected = (len(values), size) if batched and state is not None else (size,)
-    if first.shape != expected or not values.dtype == first.dtype == watch.start.dtype:
+    if first.shape != expected or not values.dtype == first.dtype == cache.start.dtype:
         return None
 
-    rates, last = watch.run(values, first)
+    rates, last = cache.run(values, first)
     if not batched:
         rates, last = rates[0], last[0]
     elif time_first:

@@ -22,7 +22,7 @@ from ...functional.wiring._random import RandomWiring, heterogeneous_targets
 from ...functional.wiring._shifted import ShiftedWiring
 from ...kernels import _ops as ops
 from ..execution._distributed import is_distributed, joint_batch
-from ..execution._fast_path import direct_run, forget_watch, watch_of
+from ..execution._fast_path import cache_of, drop_cache, fast_path_run
 from ..state._buffers import StoredReservoir, first_state, network_of
 from ..state._integrity import LINK_BUFFERS
 from ..state._versioned import dtype_name, named_dtype, replace_buffer
@@ -202,7 +202,7 @@ class EIReservoirLayer(StoredReservoir):
         `state=None` starts each neuron at its target rate.
         """
         plain = not (torch.compiler.is_compiling() or (self._adaptation_hooks and self.training))
-        if plain and (results := direct_run(self, inputs, state)) is not None:
+        if plain and (results := fast_path_run(self, inputs, state)) is not None:
             self._refuse_stale_replay(adapting=False)
             return results
         device = self.link_weight.device
@@ -219,7 +219,7 @@ class EIReservoirLayer(StoredReservoir):
 
     def _settle(self) -> None:
         super()._settle()
-        forget_watch(self)
+        drop_cache(self)
 
     def _refuse_stale_replay(self, adapting: bool) -> None:
         if not (adapting or self._weights_changed):
@@ -324,12 +324,12 @@ def check_dtype(name: str, tensor: Tensor, like: Tensor) -> None:
         )
 
 
-def watch_for_pass(layer: EIReservoirLayer) -> Any:
-    """`watch_of` for a forward pass without a call, unless a hook waits for the call."""
+def cache_for_forward(layer: EIReservoirLayer) -> Any:
+    """`cache_of` for a forward pass without a call, unless a hook waits for the call."""
     if (layer.training and layer._adaptation_hooks) or has_call_hooks(layer):
         return None
     layer._refuse_stale_replay(adapting=False)
-    return watch_of(layer)
+    return cache_of(layer)
 
 
 def run_layer(layer: EIReservoirLayer, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:

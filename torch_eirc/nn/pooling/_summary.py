@@ -27,32 +27,32 @@ def summarize(runner: Runner, inputs: Tensor, lengths: Tensor, level: Tensor, pa
     numbers = torch.arange(parts + 1, device=lengths.device).unsqueeze(1)
     edges = (numbers * lengths + parts - 1) // parts
     if ops.is_fused(runner.backend, inputs.device):
-        from ...kernels.cpu.pooling._loops import fused_tallies
+        from ...kernels.cpu.pooling._loops import fused_pooling
 
         arrays = inputs, edges[1:], target_potential(runner.network)[0], level
-        tallies = torch.from_numpy(fused_tallies(runner.network, *(a.numpy() for a in arrays)))
+        pooled = torch.from_numpy(fused_pooling(runner.network, *(a.numpy() for a in arrays)))
     else:
-        tallies = _tallies(runner, inputs, lengths, level, parts)
+        pooled = _in_torch(runner, inputs, lengths, level, parts)
 
     # In place, since for short sequences a copy would take as long as the run.
-    above, peak, _, rises, whole_share, whole_peak = tallies.split([parts, parts, 1, 1, 1, 1])
+    above, peak, _, upcrossings, whole_share, whole_peak = pooled.split([parts, parts, 1, 1, 1, 1])
     whole_share.copy_(above.sum(0) / lengths)
     whole_peak.copy_(peak.amax(0))
-    rises /= lengths
+    upcrossings /= lengths
     above /= edges.diff(dim=0).clamp(min=1).unsqueeze(1)
     if int(lengths.min()) < parts:
         holder = ((edges[1:] - 1) * parts // lengths).unsqueeze(1).expand_as(above)
         for by_part in (above, peak):
             by_part.copy_(by_part.gather(0, holder))
-    return tallies
+    return pooled
 
 
-def _tallies(runner: Runner, inputs: Tensor, lengths: Tensor, level: Tensor, parts: int) -> Tensor:
-    """Steps above the level and peaks by part, troughs, rises and two spare rows, each (N, B)."""
+def _in_torch(runner: Runner, inputs: Tensor, lengths: Tensor, level: Tensor, parts: int) -> Tensor:
+    """Steps above the level and peaks by part, troughs, upcrossings and two spare rows."""
     state = target_potential(runner.network).expand(1, len(inputs), -1)
     count, size = state.shape[1:]
     above, peak = state.new_zeros(2, count, parts, size)
-    trough, rises = state.new_ones(count, 1, size), state.new_zeros(count, 1, size)
+    trough, upcrossings = state.new_ones(count, 1, size), state.new_zeros(count, 1, size)
     was_above = firing_rate(runner.network, state).transpose(0, 1) > level
     ends = lengths.view(-1, 1, 1)
     # Past its end a sequence has rates of 0, which are above no level and raise no peak.
@@ -64,7 +64,7 @@ def _tallies(runner: Runner, inputs: Tensor, lengths: Tensor, level: Tensor, par
         above.scatter_add_(1, part, is_above[:, 1:].to(rates.dtype))
         peak.scatter_reduce_(1, part, rates, "amax")
         trough = trough.minimum(rates.masked_fill(step >= ends, 1).amin(1, True))
-        rises += (is_above[:, 1:] & ~is_above[:, :-1]).sum(1, True)
+        upcrossings += (is_above[:, 1:] & ~is_above[:, :-1]).sum(1, True)
         was_above = is_above[:, -1:]
     spare = state.new_zeros(count, 2, size)
-    return torch.cat([above, peak, trough, rises, spare], 1).permute(1, 2, 0).contiguous()
+    return torch.cat([above, peak, trough, upcrossings, spare], 1).permute(1, 2, 0).contiguous()

@@ -20,7 +20,7 @@ from ._assumptions import ASSUMPTION_ENTRIES, Assumptions
 from ._distributed_sums import Loaded, over_ranks
 
 if TYPE_CHECKING:
-    from ...kernels.cpu.streaming._rls import Recursion
+    from ...kernels.cpu.streaming._rls import RecursiveLeastSquares
 
 _SUMS = [f"statistics_{name}" for name in Statistics._fields]
 
@@ -73,7 +73,7 @@ class RidgeReadout(Versioned):
     # Defaults on the class, which readouts pickled by an earlier release fall back on.
     _assumptions = Assumptions()
     _loaded: Loaded | None = None
-    _recursion: "Recursion | None" = None  # holds the samples instead, while a stream learns
+    _rls: "RecursiveLeastSquares | None" = None  # holds the samples instead, while a stream learns
 
     def __init__(
         self,
@@ -102,16 +102,16 @@ class RidgeReadout(Versioned):
 
     @property
     def _statistics(self) -> Statistics | None:
-        if self._recursion is None or (statistics := self._recursion.statistics()) is None:
+        if self._rls is None or (statistics := self._rls.statistics()) is None:
             return self.__dict__["_statistics"]
         return statistics.moved(precise_device(self.weight.device))
 
     @_statistics.setter
     def _statistics(self, statistics: Statistics | None) -> None:
-        self.__dict__.update(_statistics=statistics, _recursion=None)
+        self.__dict__.update(_statistics=statistics, _rls=None)
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_statistics": self._statistics, "_recursion": None}
+        return super().__getstate__() | {"_statistics": self._statistics, "_rls": None}
 
     @property
     def fitted(self) -> bool:
@@ -121,8 +121,8 @@ class RidgeReadout(Versioned):
     @property
     def sample_count(self) -> float:
         """Samples accumulated in this process, less any forgetting."""
-        if self._recursion is not None:
-            return self._recursion.count
+        if self._rls is not None:
+            return self._rls.count
         return 0 if self._statistics is None else float(self._statistics.weight)
 
     def forward(self, features: Tensor | PackedSequence) -> Any:
@@ -349,12 +349,12 @@ def store_fit(
         readout.fitted_ridge = float(solution.ridge) if has_values(solution.ridge) else 0.0
 
 
-def recursion_of(readout: RidgeReadout) -> "Recursion":
+def rls_of(readout: RidgeReadout) -> "RecursiveLeastSquares":
     """The readout's samples, in the form that learns a step at a time. All streams share it."""
     ridge = readout.fitted_ridge if readout.ridge == "auto" else readout.ridge
-    if readout._recursion is not None and readout._recursion.ridge == ridge:
-        return readout._recursion
-    from ...kernels.cpu.streaming._rls import Recursion
+    if readout._rls is not None and readout._rls.ridge == ridge:
+        return readout._rls
+    from ...kernels.cpu.streaming._rls import RecursiveLeastSquares
 
     statistics = readout._statistics
     if ridge is None:
@@ -367,24 +367,26 @@ def recursion_of(readout: RidgeReadout) -> "Recursion":
             "nothing; call fit first, or readout.reset() if that is what you want"
         )
     sizes = readout.in_features, readout.out_features
-    recursion = Recursion(statistics, *sizes, float(checked_ridge(ridge)), readout.bias is not None)
+    rls = RecursiveLeastSquares(
+        statistics, *sizes, float(checked_ridge(ridge)), readout.bias is not None
+    )
     readout._statistics = None
-    readout._recursion = recursion
-    return recursion
+    readout._rls = rls
+    return rls
 
 
 def store_step(readout: RidgeReadout, faded: float) -> None:
-    """Take the solution of `recursion_of(readout)`, which has learned a step."""
-    recursion, buffers = recursion_of(readout), own_buffers(readout)
+    """Take the solution of `rls_of(readout)`, which has learned a step."""
+    rls, buffers = rls_of(readout), own_buffers(readout)
     like = buffers["weight"]
-    arrays = recursion.solution(np.float64 if like.dtype == torch.float64 else np.float32)
+    arrays = rls.solution(np.float64 if like.dtype == torch.float64 else np.float32)
     # Not `replace_buffer`, which would take a quarter of the step.
     with torch.inference_mode(False):
         for name, array in zip(("weight", "bias"), arrays, strict=True):
             if buffers[name] is not None:
                 buffers[name] = torch.from_numpy(array).to(like)
-    if readout.fitted_ridge != recursion.ridge:
-        readout.fitted_ridge = recursion.ridge
+    if readout.fitted_ridge != rls.ridge:
+        readout.fitted_ridge = rls.ridge
     _fade_loaded(readout, faded)
 
 

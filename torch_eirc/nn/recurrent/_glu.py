@@ -1,4 +1,4 @@
-"""The trainable maps of `EIReservoirRNN`."""
+"""The trainable gated linear units of `EIReservoirRNN`."""
 
 import math
 from typing import Any
@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, silu
 
+from ..._moved import renamed_attributes
 from ..._runtime._torch import seed_from_torch
-from ...kernels._recurrent import BIAS_PACE, FLOOR, Form
+from ...functional._glu import BIAS_LR_MULTIPLIER, GLUConfig
 
 
-class GatedMap(nn.Module):
+class GatedLinear(nn.Module):
     """`size` values, each times the sigmoid of one of `gates` gates. Both are linear in the input.
 
-    Adam's steps have one size for all weights, so the stored numbers are multiplied by `paces`, one
-    for values and one for gates, which sets how fast they learn. The result starts `start` times as
-    large as the weights of `nn.Linear`. Each row has a learned gain, and if `normalised` nothing
-    else changes its length. With `swish` the gate itself is a third factor.
+    Adam's steps have one size for all weights, so the stored numbers are scaled by learning-rate
+    multipliers, one for values and one for gates. The result starts `init_scale` times as large as
+    the weights of `nn.Linear`. Each row has a learned gain, and with `weight_norm` nothing else
+    changes its norm. With `swish` the gate itself is a third factor, which makes a SwiGLU.
     """
 
     def __init__(
@@ -26,31 +26,32 @@ class GatedMap(nn.Module):
         inputs: int,
         size: int,
         seed: int | None,
-        place: dict[str, Any],
+        factory: dict[str, Any],
         *,
         gates: int,
-        paces: tuple[float, float],
-        start: float,
+        lr_multipliers: tuple[float, float],
+        init_scale: float,
         gate_bias: float,
-        normalised: bool = True,
+        weight_norm: bool = True,
         swish: bool = False,
     ) -> None:
         super().__init__()
-        self.form = Form(size, gates, *paces, normalised * start / math.sqrt(3), swish)
-        self.start, self.gate_bias, self.seed = start, gate_bias, seed
-        self.weight = nn.Parameter(torch.empty(size + gates, inputs, **place))
-        self.bias = nn.Parameter(torch.empty(size + gates, **place))
-        self.log_gain = nn.Parameter(torch.empty(size + gates, **place))
+        row_norm = weight_norm * init_scale / math.sqrt(3)
+        self.config = GLUConfig(size, gates, *lr_multipliers, row_norm, swish)
+        self.init_scale, self.gate_bias, self.seed = init_scale, gate_bias, seed
+        self.weight = nn.Parameter(torch.empty(size + gates, inputs, **factory))
+        self.bias = nn.Parameter(torch.empty(size + gates, **factory))
+        self.log_gain = nn.Parameter(torch.empty(size + gates, **factory))
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
         generator = np.random.default_rng(seed_from_torch() if self.seed is None else self.seed)
-        rows, inputs = self.weight.shape
-        is_gate = np.arange(rows) >= self.form.size
-        pace = np.where(is_gate, self.form.gate_pace, self.form.value_pace)
-        bound = self.start / math.sqrt(inputs)
-        weight = generator.uniform(-bound, bound, (rows, inputs)) / pace[:, None]
-        bias = is_gate * self.gate_bias / (BIAS_PACE * pace)
+        (rows, inputs), config = self.weight.shape, self.config
+        is_gate = np.arange(rows) >= config.size
+        multiplier = np.where(is_gate, config.gate_lr_multiplier, config.value_lr_multiplier)
+        bound = self.init_scale / math.sqrt(inputs)
+        weight = generator.uniform(-bound, bound, (rows, inputs)) / multiplier[:, None]
+        bias = is_gate * self.gate_bias / (BIAS_LR_MULTIPLIER * multiplier)
         with torch.no_grad():
             for parameter, values in ((self.weight, weight), (self.bias, bias)):
                 parameter.copy_(torch.from_numpy(values).to(parameter.dtype).to(parameter.device))
@@ -60,20 +61,8 @@ class GatedMap(nn.Module):
         """The parameters. Asking by a call lets pruning and other hooks prepare them."""
         return self.weight, self.bias, self.log_gain
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(renamed_attributes(state, form="config", start="init_scale"))
+
     def extra_repr(self) -> str:
-        return f"{self.weight.shape[1]}, {self.form.size}"
-
-
-def apply_map(form: Form, inputs: Tensor, weight: Tensor, bias: Tensor, log_gain: Tensor) -> Tensor:
-    """Output k has gate k modulo their number."""
-    size, gates = form.size, form.gates
-    paces = bias.new_full((size,), form.value_pace), bias.new_full((gates,), form.gate_pace)
-    pace, gain = torch.cat(paces), log_gain.exp()
-    weight = pace[:, None] * weight
-    if form.length:
-        gain = gain * ((weight / form.length).square().sum(1) + FLOOR).rsqrt()
-    product = linear(inputs, gain[:, None] * weight, BIAS_PACE * pace * bias)
-    opening = (silu if form.swish else torch.sigmoid)(product[..., size:])
-    if gates < size:
-        opening = torch.cat([opening] * -(-size // gates), -1)[..., :size]
-    return product[..., :size] * opening
+        return f"{self.weight.shape[1]}, {self.config.size}"

@@ -19,7 +19,7 @@ class EIReservoirRNN(Versioned):
     r"""A replacement for `nn.LSTM`, in which fixed reservoirs under Dale's law hold the memory.
 
     Each layer and direction has a fast and a slow `EIReservoirLayer`, and three small trainable
-    maps that have no recurrence of their own:
+    gated linear units that have no recurrence of their own:
 
     .. math::
         u = \text{GLU}(W_1 x), \quad f = \text{fast}(u), \quad
@@ -79,9 +79,9 @@ class EIReservoirRNN(Versioned):
         directions = 1 + self.bidirectional
         widths = [self.input_size] * directions
         widths += [directions * size] * (directions * (self.num_layers - 1))
-        place = {"device": device, "dtype": check.float_dtype(dtype)}
+        factory = {"device": device, "dtype": check.float_dtype(dtype)}
         self.blocks = nn.ModuleList(
-            ReservoirBlock(width, size, self.neurons, own, **place)
+            ReservoirBlock(width, size, self.neurons, own, **factory)
             for width, own in zip(widths, child_seeds(self.seed, len(widths)), strict=True)
         )
 

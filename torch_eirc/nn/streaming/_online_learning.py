@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._checks import check_finite
 from ..._inputs._arrays import as_step
 from ..._inputs._columns import Columns
-from ..readout._readout import assume, assumptions_of, recursion_of, store_step
+from ..readout._readout import assume, assumptions_of, rls_of, store_step
 from ._steppers import Parts, Stepper
 
 _LARGEST = 1e18  # its square still fits float32
@@ -29,7 +29,7 @@ class Learning:
         if (scaling := self._parts.scaling) is not None:
             pair = (torch.from_numpy(a).to(scaling.carry.device) for a in (wanted, inputs))
             wanted = scaling.values(*pair).cpu().numpy()
-        recursion_of(self._readout)
+        rls_of(self._readout)
         return wanted
 
     def _columns(self) -> Columns:
@@ -42,7 +42,7 @@ class Learning:
         readout, features = self._readout, stepper.features()
         if state is None or not np.isfinite(features).all():
             raise ValueError("x: the potentials overflow; scale the inputs down, and start again")
-        recursion_of(readout).learn(features, wanted, forgetting)
+        rls_of(readout).learn(features, wanted, forgetting)
         store_step(readout, forgetting)
         # As in `partial_fit`, the readout follows its reservoir, and a large state is not kept.
         kept = state.cpu() if len(features) <= self._parts.layer.hidden_size else None

@@ -13,7 +13,7 @@ from ..._inputs._arrays import as_tensor
 from ..._inputs._batch import Batch
 from ..._runtime._torch import own_buffers
 from ..execution._chunks import Runner
-from ..execution._fast_path import buffers_of, is_plain, watch_of
+from ..execution._fast_path import buffers_of, cache_of, is_plain
 from ..models._closed_loop import readout_features
 from ..readout._readout import RidgeReadout
 from ..readout._scaling import Scaling, Unscaled
@@ -100,8 +100,8 @@ class Stepper:
 class FusedStepper(Stepper):
     """Reads the parts' buffers in place, and gives arrays that the next step overwrites."""
 
-    def __init__(self, parts: Parts, state: Tensor | None, count: int, watch: Any) -> None:
-        from ...kernels.cpu.reservoir._guards import Glance
+    def __init__(self, parts: Parts, state: Tensor | None, count: int, cache: Any) -> None:
+        from ...kernels.cpu.reservoir._layer_cache import SampledGuard
         from ...kernels.cpu.streaming._step import FusedStep, Units
 
         super().__init__(parts, None)
@@ -109,10 +109,10 @@ class FusedStepper(Stepper):
         units, outputs = None, 0 if readout is None else readout.out_features
         if scaling is not None:
             units = Units(*(getattr(scaling, name).numpy() for name in Units._fields))
-        self._fused = fused = FusedStep(watch, count, outputs, units)
+        self._fused = fused = FusedStep(cache, count, outputs, units)
         self._fingerprint: Tensor | None = None
         self._no_bias = np.zeros(outputs)
-        self._glance, self._settings = Glance(watch, parts.tensors()), self._present_settings()
+        self._guard, self._settings = SampledGuard(cache, parts.tensors()), self._present_settings()
         self._remembers = scaling is not None and scaling.remembers
         if state is not None:
             values, size = state.double().numpy(), layer.hidden_size
@@ -129,7 +129,7 @@ class FusedStepper(Stepper):
         return self.parts.layer.steepness, self.parts.layer.backend
 
     def is_current(self) -> bool:
-        return self._glance.holds(self.parts.tensors()) and (
+        return self._guard.is_valid(self.parts.tensors()) and (
             self._present_settings() == self._settings
         )
 
@@ -167,5 +167,5 @@ class FusedStepper(Stepper):
 
 def stepper_for(parts: Parts, state: Tensor | None, count: int) -> Stepper:
     buffers = [*parts.tensors(), *(() if parts.readout is None else parts.readout.buffers())]
-    watch = watch_of(parts.layer, any_size=True) if all(map(is_plain, buffers)) else None
-    return Stepper(parts, state) if watch is None else FusedStepper(parts, state, count, watch)
+    cache = cache_of(parts.layer, any_size=True) if all(map(is_plain, buffers)) else None
+    return Stepper(parts, state) if cache is None else FusedStepper(parts, state, count, cache)

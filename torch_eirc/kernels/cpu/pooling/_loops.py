@@ -1,14 +1,13 @@
-"""The tallies of `nn/pooling/_summary.py`, taken inside the time loop so that no rates are stored.
+"""The statistics of `nn/pooling/_summary.py`, taken inside the time loop, which stores no rates.
 
 Sequences run in the lanes of `_lanes`. The rates of a few steps stay in the cache and are then
-counted together, so that a tally is read and written once for all of them.
+counted together, so that a statistic is read and written once for all of them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ...._runtime._openmp import for_each_brief
 from ...._runtime._threads import for_each, thread_count
 from ....functional._network import Network
 from .._ellpack import Array, Matrix, multiply, rounded_up
@@ -17,10 +16,10 @@ from .._lanes import Neurons, fire, put
 from .._simd import fma, line_width, load_item, load_line, maximum, minimum, store, zero_line
 from ..reservoir._layouts import layouts_of, member_arrays
 
-_ABOVE, _PEAK, _TROUGH, _RISES, _WAS_ABOVE, _KINDS = range(6)  # a line's running tallies
+_ABOVE, _PEAK, _TROUGH, _UPCROSSINGS, _WAS_ABOVE, _KINDS = range(6)  # a line's running statistics
 _STEPS_TOGETHER = 6
 _STEEP = 2.0**100  # makes any difference between two rates at least 1
-_WORTH_A_THREAD, _BRIEF = 300_000, 200_000_000  # steps of single neurons
+_WORTH_A_THREAD = 300_000  # steps of single neurons
 
 
 class _Job(NamedTuple):
@@ -28,7 +27,7 @@ class _Job(NamedTuple):
     ends: Array  # (parts, B), padded with zeros to whole lines
     rest: Array  # (N,) the first potentials
     level: Array  # (N,)
-    tallies: Array  # (2 * parts + 4, N, B), padded likewise
+    statistics: Array  # (2 * parts + 4, N, B), padded likewise
 
 
 class _Scratch(NamedTuple):
@@ -51,7 +50,7 @@ def _begin(neurons: Neurons, job: _Job, scratch: _Scratch, lanes: int) -> None:
         store(v, k, zero + job.rest[k // lanes])
     fire(neurons, x[0], v, lanes)
     for k in range(0, neurons.size * lanes, width):
-        for kind in (_ABOVE, _PEAK, _RISES):
+        for kind in (_ABOVE, _PEAK, _UPCROSSINGS):
             store(running, _KINDS * k + kind * width, zero)
         store(running, _KINDS * k + _TROUGH * width, zero + 1)
         above = _is_above(load_line(x, k), job.level[k // lanes])
@@ -60,7 +59,7 @@ def _begin(neurons: Neurons, job: _Job, scratch: _Scratch, lanes: int) -> None:
 
 @part
 def _count(x: Array, steps: int, level: Array, running: Array, lanes: int) -> None:
-    """Add the first `steps` rows of `x` to the running tallies."""
+    """Add the first `steps` rows of `x` to the running statistics."""
     width = line_width(x)
     for i in range(len(level)):
         for k in range(i * lanes, (i + 1) * lanes, width):
@@ -68,23 +67,23 @@ def _count(x: Array, steps: int, level: Array, running: Array, lanes: int) -> No
             count = load_line(running, at + _ABOVE * width)
             peak = load_line(running, at + _PEAK * width)
             trough = load_line(running, at + _TROUGH * width)
-            rises = load_line(running, at + _RISES * width)
+            upcrossings = load_line(running, at + _UPCROSSINGS * width)
             was_above = load_line(running, at + _WAS_ABOVE * width)
             for step in range(steps):
                 rate = load_line(x, step * x.shape[1] + k)
                 above = _is_above(rate, load_item(level, i))
-                count, rises = count + above, fma(above, 1 - was_above, rises)
+                count, upcrossings = count + above, fma(above, 1 - was_above, upcrossings)
                 peak, trough, was_above = maximum(peak, rate), minimum(trough, rate), above
             store(running, at + _ABOVE * width, count)
             store(running, at + _PEAK * width, peak)
             store(running, at + _TROUGH * width, trough)
-            store(running, at + _RISES * width, rises)
+            store(running, at + _UPCROSSINGS * width, upcrossings)
             store(running, at + _WAS_ABOVE * width, was_above)
 
 
 @part
-def _hand_over(scratch: _Scratch, kind: int, result: Array, first: int, lanes: int) -> None:
-    """Move one tally of the ending lanes into `result` (N, B), from column `first` on."""
+def _flush(scratch: _Scratch, kind: int, result: Array, first: int, lanes: int) -> None:
+    """Move one statistic of the ending lanes into `result` (N, B), from column `first` on."""
     running, width = scratch.running, line_width(result)
     for i in range(result.shape[0]):
         for lane in range(0, lanes, width):
@@ -97,7 +96,7 @@ def _hand_over(scratch: _Scratch, kind: int, result: Array, first: int, lanes: i
 
 @part
 def _end_parts(job: _Job, scratch: _Scratch, first: int, lanes: int, done: int) -> int:
-    """Hand over the parts that end after `done` steps. Return when the next ends, or 0."""
+    """Flush the parts that end after `done` steps. Return when the next ends, or 0."""
     parts, following = len(job.ends), 0
     for number in range(parts):
         endings = 0
@@ -108,16 +107,16 @@ def _end_parts(job: _Job, scratch: _Scratch, first: int, lanes: int, done: int) 
             if end > done and (end < following or not following):
                 following = end
         if endings:
-            _hand_over(scratch, _ABOVE, job.tallies[number], first, lanes)
-            _hand_over(scratch, _PEAK, job.tallies[parts + number], first, lanes)
+            _flush(scratch, _ABOVE, job.statistics[number], first, lanes)
+            _flush(scratch, _PEAK, job.statistics[parts + number], first, lanes)
         if endings and number == parts - 1:
-            _hand_over(scratch, _TROUGH, job.tallies[2 * parts], first, lanes)
-            _hand_over(scratch, _RISES, job.tallies[2 * parts + 1], first, lanes)
+            _flush(scratch, _TROUGH, job.statistics[2 * parts], first, lanes)
+            _flush(scratch, _UPCROSSINGS, job.statistics[2 * parts + 1], first, lanes)
     return following
 
 
 @loop
-def _tally_groups(
+def _pool_groups(
     matrix: Matrix, neurons: Neurons, job: _Job, scratch: _Scratch, start: int, stop: int
 ) -> None:
     """Run sequences `start` to `stop`, two lines at a time. A lane past its end does no harm."""
@@ -142,8 +141,8 @@ def _tally_groups(
                 end = _end_parts(job, scratch, first, lanes, done)
 
 
-def fused_tallies(network: Network, inputs: Array, ends: Array, rest: Array, level: Array) -> Array:
-    """Tallies (2 * parts + 4, N, B) of `inputs` (B, T, F), whose parts stop at `ends` (parts, B).
+def fused_pooling(network: Network, inputs: Array, ends: Array, rest: Array, level: Array) -> Array:
+    """Statistics (2 * parts + 4, N, B) of `inputs` (B, T, F), whose parts end at `ends` (parts, B).
 
     `network` is one reservoir, which starts from the potentials `rest` (N,).
     """
@@ -156,10 +155,10 @@ def fused_tallies(network: Network, inputs: Array, ends: Array, rest: Array, lev
     padded_ends = np.zeros((len(ends), padded), np.int64)
     padded_ends[:, :count] = ends
     inputs, rest, level = (np.ascontiguousarray(a, reservoir.dtype) for a in (inputs, rest, level))
-    tallies = reservoir.zeros((2 * len(ends) + 4) * size, padded).reshape(-1, size, padded)
-    job = _Job(inputs, padded_ends, rest, level, tallies)
-    effort = count * steps * size
-    threads = thread_count() if effort > _WORTH_A_THREAD else 1
+    statistics = reservoir.zeros((2 * len(ends) + 4) * size, padded).reshape(-1, size, padded)
+    job = _Job(inputs, padded_ends, rest, level, statistics)
+    cost = count * steps * size
+    threads = thread_count() if cost > _WORTH_A_THREAD else 1
     share = rounded_up(-(-count // threads), width)
 
     def work(start: int) -> None:
@@ -167,7 +166,7 @@ def fused_tallies(network: Network, inputs: Array, ends: Array, rest: Array, lev
         sizes = reservoir.size, _KINDS * size, 1
         scratch = _Scratch(x, *(reservoir.zeros(rows, 2 * width).ravel() for rows in sizes))
         stop = min(start + share, count)
-        _tally_groups(reservoir.matrix, reservoir.neurons, job, scratch, start, stop)
+        _pool_groups(reservoir.matrix, reservoir.neurons, job, scratch, start, stop)
 
-    (for_each_brief if effort < _BRIEF else for_each)(work, range(0, count, share))
-    return tallies[:, :, :count]
+    for_each(work, range(0, count, share), cost=cost)
+    return statistics[:, :, :count]

@@ -4,24 +4,23 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...._runtime._openmp import for_each_brief
 from ...._runtime._threads import for_each, thread_count
 from .._ellpack import Array, rounded_up
 from .._memory import aligned, empty_result
 from .._simd import LINE_BYTES
 from ..reservoir._layouts import Layouts
-from ..reservoir._reservoir import legs
-from ._glu import TILE, Gate, Sums
-from ._loops import Block, Pool, backward_block, first_state_grad, run_block
-from ._packing import Map, gradients, tiled
+from ..reservoir._reservoir import chunks
+from ._glu import GLU, TILE, GradSums
+from ._loops import Block, Population, backward_block, first_state_grad, run_block
+from ._packing import GLUParameters, gradients, packed
 
-_WAITING_STEPS = 48  # whose gradients to a map's weights are summed together
+_PENDING_STEPS = 48  # whose gradients to a GLU's weights are summed together
 _FEWEST_SEQUENCES = 4  # with fewer, most lanes would idle
 _SMALL, _LARGE = 2**17, 2**21  # weights: too few to share out a product, too many to stay in cache
-_WORTH_A_THREAD, _BRIEF = 200_000, 200_000_000  # weights times steps
+_WORTH_A_THREAD = 200_000  # weights times steps
 
 
-def pays(sequences: int, weights: int, itemsize: int) -> bool:
+def beats_torch(sequences: int, weights: int, itemsize: int) -> bool:
     """Whether these loops beat torch's products, which use all lanes and threads at any batch."""
     if sequences < _FEWEST_SEQUENCES or weights > _LARGE:
         return False
@@ -35,50 +34,50 @@ def _row_lines(count: int) -> int:
 
 
 class BlockPass:
-    """One forward pass through three gated maps and two reservoirs, and then its backward pass.
+    """One forward pass through three GLUs and two reservoirs, and then its backward pass.
 
-    `norm` is the softness and the scale of the outputs' normalisation.
+    `norm` is the epsilon and the scale of the outputs' normalisation.
     It keeps the weights that it was given, so the gradient belongs to them whatever happens later.
     """
 
     def __init__(
         self, layouts: Sequence[Layouts], norm: tuple[float, float], length: Array, recording: bool
     ) -> None:
-        self._forth = [one.sliced() for one in layouts]
-        self._back = [one.transpose() for one in layouts] if recording else []
+        self._forward = [one.sliced() for one in layouts]
+        self._backward = [one.transpose() for one in layouts] if recording else []
         self._norm, self._length, self._recording = norm, length, recording
-        self._dtype, self._width = self._forth[0].dtype, self._forth[0].width
-        fast, slow = (reservoir.neurons.size for reservoir in self._forth)
+        self._dtype, self._width = self._forward[0].dtype, self._forward[0].width
+        fast, slow = (reservoir.neurons.size for reservoir in self._forward)
         self._spans = slice(0, fast), slice(fast, fast + slow)
         self._groups = [slice(k, k + self._width) for k in range(0, len(length), self._width)]
 
     def forward(
-        self, maps: Sequence[Map], inputs: Array, state: Array, to_inputs: bool
+        self, glus: Sequence[GLUParameters], inputs: Array, state: Array, to_inputs: bool
     ) -> tuple[Array, ...]:
         """Outputs (B, T, H), zero past each length; last potentials (B, N); and the tapes.
 
         `to_inputs` says whether the backward pass is to give the gradient to the inputs.
         """
         _, self._steps, channels = inputs.shape
-        size = maps[0].form.size
-        self._maps, self._state = maps, state.copy()
-        self._weights = sum(one.weight.size for one in maps)
+        size = glus[0].config.size
+        self._glus, self._state = glus, state.copy()
+        self._weights = sum(glu.weight.size for glu in glus)
         # Rows of rates have room to spare, since `pull_back` reads neurons in whole sixteens.
-        lines = [channels, state.shape[1] + 16, size + 1, *(len(one.bias) for one in maps)]
+        lines = [channels, state.shape[1] + 16, size + 1, *(len(glu.bias) for glu in glus)]
         self._lines = [_row_lines(count) for count in lines]
         self._rows = self._steps if self._recording else 1
         tapes = self._uninitialised(self._rows * sum(self._lines))
         outputs, last = self._per_step(size), np.empty_like(state)
         wanted = self._recording and to_inputs, self._recording, self._recording
-        self._tiled = list(map(tiled, maps, wanted))
+        self._packed = list(map(packed, glus, wanted))
 
         def work(k: int) -> None:
             group = self._groups[k]
             block, scratch = self._block(group, tapes[k], backward=False)
-            for pool, at in zip((block.fast, block.slow), self._spans, strict=True):
-                self._in_lanes(pool.v, state[group, at])[:] = state[group, at]
+            for pop, at in zip((block.fast, block.slow), self._spans, strict=True):
+                self._in_lanes(pop.v, state[group, at])[:] = state[group, at]
             rows = inputs.reshape(-1, channels), outputs.reshape(-1, size)
-            for start, stop in legs(int(block.length.max()), self._weights):
+            for start, stop in chunks(int(block.length.max()), self._weights):
                 run_block(block, start, stop, *rows, last[group], scratch)
 
         self._for_groups(work)
@@ -88,26 +87,27 @@ class BlockPass:
         self, tapes: Array, outputs_grad: Array, last_grad: Array, to_state: bool
     ) -> list[Array | None]:
         """Gradients to the inputs and the first state where wanted, and to each parameter."""
-        to_inputs = len(self._tiled[0].back) > 0
-        channels, size = self._maps[0].weight.shape[1], outputs_grad.shape[2]
+        to_inputs = len(self._packed[0].backward) > 0
+        channels, size = self._glus[0].weight.shape[1], outputs_grad.shape[2]
         inputs_grad = self._per_step(channels) if to_inputs else np.empty(0, self._dtype)
         rows = outputs_grad.reshape(-1, size), inputs_grad.reshape(-1, channels)
         state_grad = np.empty_like(self._state)
-        sums = [self._new_sums(one) for one in self._maps]
+        sums = [self._new_sums(glu) for glu in self._glus]
 
         def work(k: int) -> None:
-            group, own = self._groups[k], tuple(Sums(*(part[k] for part in one)) for one in sums)
+            group = self._groups[k]
+            own = tuple(GradSums(*(part[k] for part in one)) for one in sums)
             block, scratch = self._block(group, tapes[k], backward=True)
             grads, steps = (rows[0], last_grad[group], rows[1]), int(block.length.max())
-            for start, stop in legs(steps, 2 * self._weights):
+            for start, stop in chunks(steps, 2 * self._weights):
                 backward_block(block, steps - stop, steps - start, own, grads, scratch)
             if to_state:
-                for pool, at in zip((block.fast, block.slow), self._spans, strict=True):
-                    state_grad[group, at] = self._first_state_grad(pool, self._state[group, at])
+                for pop, at in zip((block.fast, block.slow), self._spans, strict=True):
+                    state_grad[group, at] = self._first_state_grad(pop, self._state[group, at])
 
         self._for_groups(work)
         grads = [inputs_grad if to_inputs else None, state_grad if to_state else None]
-        return grads + [grad for own in map(gradients, self._maps, sums) for grad in own]
+        return grads + [grad for own in map(gradients, self._glus, sums) for grad in own]
 
     def _block(self, group: slice, memory: Array, backward: bool) -> tuple[Block, Array]:
         """The loops' view of one group, and zeroed scratch rows."""
@@ -118,40 +118,40 @@ class BlockPass:
             start = stop
         inputs, rates, normed, *products = tapes
         gates, seen = [], (inputs, rates, rates)
-        for one, tiles, *own in zip(self._maps, self._tiled, seen, products, strict=True):
-            form, weights = one.form, tiles.back if backward else tiles.forth
-            gates.append(Gate(weights, tiles.bias, form.size, form.gates, form.swish, *own))
-        reservoirs = self._back if backward else self._forth
+        for glu, tiles, *own in zip(self._glus, self._packed, seen, products, strict=True):
+            config, weights = glu.config, tiles.backward if backward else tiles.forward
+            gates.append(GLU(weights, tiles.bias, config.size, config.gates, config.swish, *own))
+        reservoirs = self._backward if backward else self._forward
         lines = max(*self._lines, *(reservoir.size for reservoir in reservoirs))
-        zeros, pools = reservoirs[0].zeros(10, lines * self._width), []
+        zeros, both = reservoirs[0].zeros(10, lines * self._width), []
         for k, (reservoir, at) in enumerate(zip(reservoirs, self._spans, strict=True)):
             x, v = zeros[2 * k], zeros[2 * k + 1]
             channels = (v if backward else x)[reservoir.neurons.padded * self._width :]
-            pools.append(Pool(reservoir.matrix, reservoir.neurons, x, v, channels, at.start))
+            both.append(Population(reservoir.matrix, reservoir.neurons, x, v, channels, at.start))
         length = self._length[group]
         first = np.arange(group.start, group.start + len(length)) * self._steps
-        return Block._make([*gates, *pools, normed, *self._norm, first, length]), zeros[4:]
+        return Block._make([*gates, *both, normed, *self._norm, first, length]), zeros[4:]
 
     def _in_lanes(self, lines: Array, like: Array) -> Array:
         """A view of the first lines, shaped `like` one row for each sequence."""
         return lines.reshape(-1, self._width).T[: like.shape[0], : like.shape[1]]
 
-    def _first_state_grad(self, pool: Pool, state: Array) -> Array:
-        scratch = self._forth[0].zeros(3, len(pool.x))
+    def _first_state_grad(self, pop: Population, state: Array) -> Array:
+        scratch = self._forward[0].zeros(3, len(pop.x))
         self._in_lanes(scratch[2], state)[:] = state
-        first_state_grad(pool, scratch[2], scratch)
-        return self._in_lanes(pool.x, state)
+        first_state_grad(pop, scratch[2], scratch)
+        return self._in_lanes(pop.x, state)
 
-    def _new_sums(self, one: Map) -> Sums:
+    def _new_sums(self, glu: GLUParameters) -> GradSums:
         """With a leading axis for the groups, so that no two threads share a sum."""
-        rows, columns = (rounded_up(count, 4) for count in one.weight.shape)
-        groups, steps = len(self._groups), min(_WAITING_STEPS, self._steps)
-        waiting = self._uninitialised(steps * _row_lines(rows)).reshape(groups, steps, -1)
-        waiting[:, :, len(one.bias) * self._width :] = 0
-        return Sums(
+        rows, columns = (rounded_up(count, 4) for count in glu.weight.shape)
+        groups, steps = len(self._groups), min(_PENDING_STEPS, self._steps)
+        pending = self._uninitialised(steps * _row_lines(rows)).reshape(groups, steps, -1)
+        pending[:, :, len(glu.bias) * self._width :] = 0
+        return GradSums(
             np.zeros((groups, rows, columns), self._dtype),
             np.zeros((groups, rows), self._dtype),
-            waiting,
+            pending,
             np.zeros((groups, steps + 1), np.int64),
         )
 
@@ -167,8 +167,5 @@ class BlockPass:
         return np.zeros(shape, self._dtype) if ragged else np.empty(shape, self._dtype)
 
     def _for_groups(self, work: Callable[[int], None]) -> None:
-        cost, groups = self._weights * self._steps, range(len(self._groups))
-        if _WORTH_A_THREAD < cost < _BRIEF:
-            for_each_brief(work, groups)
-        else:
-            for_each(work, groups, parallel=cost >= _BRIEF)
+        cost = self._weights * self._steps
+        for_each(work, range(len(self._groups)), parallel=cost > _WORTH_A_THREAD, cost=cost)

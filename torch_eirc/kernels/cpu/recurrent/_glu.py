@@ -1,6 +1,6 @@
-"""Gated linear maps on one line of sequences, forward and backward.
+"""Gated linear units on one line of sequences, forward and backward.
 
-A map's product is a value for each output, and gates that the outputs take in turn. An output is
+A GLU's product is a value for each output, and gates that the outputs take in turn. An output is
 value * sigmoid(gate), or with `swish`, value * gate * sigmoid(gate). Each weight multiplies a whole
 line, so nothing is transposed.
 """
@@ -22,11 +22,11 @@ from .._simd import (
 )
 
 TILE = 8  # outputs summed together; sizes are padded to a multiple of this
-_NEAR_INPUTS = 96  # whose waiting steps stay in the second cache while all outputs pass by
+_NEAR_INPUTS = 96  # whose pending steps stay in the second cache while all outputs pass by
 
 
-class Gate(NamedTuple):
-    """A map, and the tapes with a row of lines for each step."""
+class GLU(NamedTuple):
+    """Its weights, and the tapes with a row of lines for each step."""
 
     tiles: Array  # (outputs / TILE, inputs, TILE) weights; going backward, of the transpose
     bias: Array  # a line for each product
@@ -37,12 +37,12 @@ class Gate(NamedTuple):
     products: Array  # the values, then the gates: raw with `swish`, and else their sigmoids
 
 
-class Sums(NamedTuple):
-    """A map's gradients, and the steps that wait to be added to them together."""
+class GradSums(NamedTuple):
+    """A GLU's gradients, and the steps that wait to be added to them together."""
 
     weight: Array
     bias: Array
-    waiting: Array  # a row of lines for each: the gradients to the products
+    pending: Array  # a row of lines for each: the gradients to the products
     steps: Array  # where each is on the tapes, and last of all how many there are
 
 
@@ -82,75 +82,75 @@ def _add_product(tiles: Array, x: Array, start: Array, out: Array) -> None:
 
 
 @part
-def apply_gate(gate: Gate, row: int, out: Array) -> None:
+def glu_forward(glu: GLU, row: int, out: Array) -> None:
     """Map this `row` of the input tape to the lines of `out`."""
-    width, products = line_width(out), gate.products[row]
-    _add_product(gate.tiles, gate.inputs[row], gate.bias, products)
-    values, gates = gate.size * width, gate.gates * width
+    width, products = line_width(out), glu.products[row]
+    _add_product(glu.tiles, glu.inputs[row], glu.bias, products)
+    values, gates = glu.size * width, glu.gates * width
     for g in range(0, gates, width):
         raw = load_line(products, values + g)
-        opening = sigmoid_of_negative(0 - raw)
-        if gate.swish:
-            opening = raw * opening
+        activation = sigmoid_of_negative(0 - raw)
+        if glu.swish:
+            activation = raw * activation
         else:
-            store(products, values + g, opening)
+            store(products, values + g, activation)
         k = g
         while k < values:
-            store(out, k, load_line(products, k) * opening)
+            store(out, k, load_line(products, k) * activation)
             k += gates
 
 
 @part
-def pull_gate(gate: Gate, sums: Sums, row: int, wanted: Array, inputs_grad: Array) -> None:
-    """Given the gradient `wanted` to this row's outputs, add to `inputs_grad` and `sums`."""
-    width, products, count = line_width(wanted), gate.products[row], sums.steps[-1]
-    grad, values, gates = sums.waiting[count], gate.size * width, gate.gates * width
+def glu_backward(glu: GLU, sums: GradSums, row: int, out_grad: Array, inputs_grad: Array) -> None:
+    """Given `out_grad`, the gradient to this row's outputs, add to `inputs_grad` and `sums`."""
+    width, products, count = line_width(out_grad), glu.products[row], sums.steps[-1]
+    grad, values, gates = sums.pending[count], glu.size * width, glu.gates * width
     for g in range(0, gates, width):
         kept = load_line(products, values + g)
-        if gate.swish:
+        if glu.swish:
             sigmoid = sigmoid_of_negative(0 - kept)
-            opening = kept * sigmoid
-            slope = fma(opening, 1 - sigmoid, sigmoid)
+            activation = kept * sigmoid
+            slope = fma(activation, 1 - sigmoid, sigmoid)
         else:
-            opening, slope = kept, kept * (1 - kept)
+            activation, slope = kept, kept * (1 - kept)
         k, total = g, zero_line(grad)
         while k < values:
-            store(grad, k, load_line(wanted, k) * opening)
-            total = fma(load_line(wanted, k), load_line(products, k), total)
+            store(grad, k, load_line(out_grad, k) * activation)
+            total = fma(load_line(out_grad, k), load_line(products, k), total)
             k += gates
         store(grad, values + g, total * slope)
-    _add_product(gate.tiles, grad, inputs_grad, inputs_grad)
+    _add_product(glu.tiles, grad, inputs_grad, inputs_grad)
     sums.steps[count], sums.steps[-1] = row, count + 1
-    if count + 1 == len(sums.waiting):
-        add_waiting(gate, sums)
+    if count + 1 == len(sums.pending):
+        flush_pending(glu, sums)
 
 
 @part
-def add_waiting(gate: Gate, sums: Sums) -> None:
-    """Add the waiting steps to the gradients. Summing across lanes is slow, so it comes last."""
-    waiting, count, width = sums.waiting, sums.steps[-1], line_width(sums.waiting)
+def flush_pending(glu: GLU, sums: GradSums) -> None:
+    """Add the pending steps to the gradients. Summing across lanes is slow, so it comes last."""
+    pending, count, width = sums.pending, sums.steps[-1], line_width(sums.pending)
     outputs, inputs = sums.weight.shape
     for start in range(0, inputs if count else 0, _NEAR_INPUTS):
         for o in range(0, outputs, 4):
             for i in range(start, min(start + _NEAR_INPUTS, inputs), 4):
-                _add_square(gate.inputs, sums, o, i)
+                _add_outer_products(glu.inputs, sums, o, i)
     for o in range(outputs if count else 0):
-        total = zero_line(waiting)
+        total = zero_line(pending)
         for n in range(count):
-            total = total + load_line(waiting, n * waiting.shape[1] + o * width)
+            total = total + load_line(pending, n * pending.shape[1] + o * width)
         sums.bias[o] += lane_sum(total)
     sums.steps[-1] = 0
 
 
 @inlined_part
-def _add_square(tape: Array, sums: Sums, o: int, i: int) -> None:
+def _add_outer_products(tape: Array, sums: GradSums, o: int, i: int) -> None:
     """For the weights from four inputs to four outputs."""
-    weight, _, waiting, steps = sums
+    weight, _, pending, steps = sums
     width, zero, inputs = line_width(tape), zero_line(tape), weight.shape[1]
     a = b = c = d = (zero, zero, zero, zero)
     for n in range(load_item(steps, len(steps) - 1)):
         x = _four_lines(tape, load_item(steps, n) * tape.shape[1] + i * width)
-        grad = _four_lines(waiting, n * waiting.shape[1] + o * width)
+        grad = _four_lines(pending, n * pending.shape[1] + o * width)
         a, b = _add_products(a, x, grad[0]), _add_products(b, x, grad[1])
         c, d = _add_products(c, x, grad[2]), _add_products(d, x, grad[3])
     add_lane_sums(weight, o * inputs + i, a)

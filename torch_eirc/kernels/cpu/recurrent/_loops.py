@@ -1,6 +1,6 @@
 """The fused time loops for a block of `EIReservoirRNN`, on one line of sequences.
 
-The equations are those of `nn/recurrent/_block.py`. The middle and exit gates share one tape of
+The equations are those of `nn/recurrent/_block.py`. The middle and exit GLUs share one tape of
 inputs: the fast reservoir's rates, then the slow one's.
 """
 
@@ -10,10 +10,10 @@ from .._ellpack import Array, Matrix, multiply
 from .._jit import loop, part
 from .._lanes import Neurons, fire, get, pull_back, read_rows, write_rows
 from .._simd import fma, inverse_root, line_width, load_line, store, zero_line
-from ._glu import Gate, Sums, add_waiting, apply_gate, pull_gate
+from ._glu import GLU, GradSums, flush_pending, glu_backward, glu_forward
 
 
-class Pool(NamedTuple):
+class Population(NamedTuple):
     """One reservoir at work. Going backward it is the transpose, and the arrays are gradients."""
 
     matrix: Matrix
@@ -25,13 +25,13 @@ class Pool(NamedTuple):
 
 
 class Block(NamedTuple):
-    entry: Gate
-    middle: Gate
-    exit: Gate
-    fast: Pool
-    slow: Pool
+    entry: GLU
+    middle: GLU
+    exit: GLU
+    fast: Population
+    slow: Population
     normed: Array  # the tape of outputs, and after each the factor that normalised it
-    softness: float
+    norm_eps: float
     output_scale: float
     first: Array
     length: Array
@@ -50,28 +50,28 @@ def _clear(lines: Array) -> None:
 
 
 @part
-def _multiply(pool: Pool) -> None:
-    multiply(pool.matrix, pool.x, pool.v, line_width(pool.x), 0, len(pool.matrix.starts) - 1)
+def _multiply(pop: Population) -> None:
+    multiply(pop.matrix, pop.x, pop.v, line_width(pop.x), 0, len(pop.matrix.starts) - 1)
 
 
 @part
-def _advance(pool: Pool, length: Array, step: int, rates: Array, last: Array) -> None:
-    """Step on the input in `pool.x`, and record the rates and any sequence's last state."""
-    width, size = line_width(pool.x), pool.neurons.size
-    _multiply(pool)
-    fire(pool.neurons, pool.x, pool.v, width)
-    _copy(pool.x, rates[pool.offset * width :], size)
+def _step_forward(pop: Population, length: Array, step: int, rates: Array, last: Array) -> None:
+    """Step on the input in `pop.x`, and record the rates and any sequence's last state."""
+    width, size = line_width(pop.x), pop.neurons.size
+    _multiply(pop)
+    fire(pop.neurons, pop.x, pop.v, width)
+    _copy(pop.x, rates[pop.offset * width :], size)
     for b in range(len(length)):
         if step == length[b] - 1:
-            get(last[b, pool.offset : pool.offset + size], pool.v, 0, width, b)
+            get(last[b, pop.offset : pop.offset + size], pop.v, 0, width, b)
 
 
 @loop
 def run_block(
     block: Block, start: int, stop: int, inputs: Array, outputs: Array, last: Array, scratch: Array
 ) -> None:
-    """The potentials begin in the pools' `v`. Tapes of one row keep nothing."""
-    entry, middle, exit, fast, slow, normed, softness, output_scale, first, length = block
+    """The potentials begin in the reservoirs' `v`. Tapes of one row keep nothing."""
+    entry, middle, exit, fast, slow, normed, norm_eps, output_scale, first, length = block
     width, size = line_width(inputs), exit.size
     step_inputs, in_square, out_square = scratch[0], scratch[1], scratch[2]
     fire(fast.neurons, fast.x, fast.v, width)
@@ -82,18 +82,18 @@ def run_block(
         read_rows(step_inputs, width, inputs, first, length, step, in_square)
         _copy(step_inputs, entry.inputs[row], inputs.shape[1])
         gated, rates, y = fast.channels, exit.inputs[row], normed[row]
-        apply_gate(entry, row, gated)
-        _advance(fast, length, step, rates, last)
-        apply_gate(middle, row, slow.channels)
-        _advance(slow, length, step, rates, last)
-        apply_gate(exit, row, y)
+        glu_forward(entry, row, gated)
+        _step_forward(fast, length, step, rates, last)
+        glu_forward(middle, row, slow.channels)
+        _step_forward(slow, length, step, rates, last)
+        glu_forward(exit, row, y)
 
         squares = zero_line(y)
         for k in range(0, size * width, width):
             line = load_line(y, k) + load_line(gated, k)
             squares = fma(line, line, squares)
             store(y, k, line)
-        factor = output_scale * inverse_root(fma(squares, 1 / size, softness))
+        factor = output_scale * inverse_root(fma(squares, 1 / size, norm_eps))
         for k in range(0, size * width, width):
             store(y, k, factor * load_line(y, k))
         store(y, size * width, factor)
@@ -101,22 +101,22 @@ def run_block(
 
 
 @part
-def _retreat(
-    pool: Pool, length: Array, step: int, rates: Array, wanted: Array, last_grad: Array
+def _step_backward(
+    pop: Population, length: Array, step: int, rates: Array, rates_grad: Array, last_grad: Array
 ) -> None:
-    """Step back. `pool.x` is the gradient to the potentials, and `pool.v` to rates and input."""
+    """Step back. `pop.x` is the gradient to the potentials, and `pop.v` to rates and input."""
     width = line_width(rates)
-    begin = pool.offset * width
-    pull_back(pool.neurons, pool.x, pool.v, rates[begin:], wanted[begin:], width)
+    begin = pop.offset * width
+    pull_back(pop.neurons, pop.x, pop.v, rates[begin:], rates_grad[begin:], width)
     for b in range(len(length)):
         if step == length[b] - 1:
-            for i in range(pool.neurons.size):
-                pool.x[i * width + b] += last_grad[b, pool.offset + i]
-    _multiply(pool)
+            for i in range(pop.neurons.size):
+                pop.x[i * width + b] += last_grad[b, pop.offset + i]
+    _multiply(pop)
 
 
 @part
-def _is_asked(block: Block, outputs_grad: Array, step: int) -> bool:
+def _has_grad(block: Block, outputs_grad: Array, step: int) -> bool:
     """Whether any output of this step has a gradient. Many losses look at one step alone."""
     count = 0
     for b in range(len(block.length)):
@@ -132,7 +132,7 @@ def backward_block(
     block: Block,
     start: int,
     stop: int,
-    sums: tuple[Sums, Sums, Sums],
+    sums: tuple[GradSums, GradSums, GradSums],
     grads: tuple[Array, Array, Array],
     scratch: Array,
 ) -> None:
@@ -140,40 +140,40 @@ def backward_block(
     entry, middle, exit, fast, slow, normed, _, output_scale, first, length = block
     outputs_grad, last_grad, inputs_grad = grads
     width, size = line_width(normed), exit.size
-    asked, summed, wanted, step_grad = scratch[0], scratch[1], scratch[2], scratch[3]
+    y_grad, sum_grad, rates_grad, step_grad = scratch[0], scratch[1], scratch[2], scratch[3]
     in_square, out_square = scratch[4], scratch[5]
     for step in range(stop - 1, start - 1, -1):
         rates, y = exit.inputs[step], normed[step]
-        _clear(wanted[: len(rates)])
-        is_asked = _is_asked(block, outputs_grad, step)
-        if is_asked:
-            read_rows(asked, width, outputs_grad, first, length, step, in_square)
+        _clear(rates_grad[: len(rates)])
+        has_grad = _has_grad(block, outputs_grad, step)
+        if has_grad:
+            read_rows(y_grad, width, outputs_grad, first, length, step, in_square)
             along = zero_line(y)
             for k in range(0, size * width, width):
-                along = fma(load_line(asked, k), load_line(y, k), along)
+                along = fma(load_line(y_grad, k), load_line(y, k), along)
             along, factor = along * (-1 / (size * output_scale**2)), load_line(y, size * width)
             for k in range(0, size * width, width):
-                store(summed, k, factor * fma(along, load_line(y, k), load_line(asked, k)))
-            pull_gate(exit, sums[2], step, summed, wanted)
-        _retreat(slow, length, step, rates, wanted, last_grad)
-        pull_gate(middle, sums[1], step, slow.channels, wanted)
-        _retreat(fast, length, step, rates, wanted, last_grad)
+                store(sum_grad, k, factor * fma(along, load_line(y, k), load_line(y_grad, k)))
+            glu_backward(exit, sums[2], step, sum_grad, rates_grad)
+        _step_backward(slow, length, step, rates, rates_grad, last_grad)
+        glu_backward(middle, sums[1], step, slow.channels, rates_grad)
+        _step_backward(fast, length, step, rates, rates_grad, last_grad)
 
         gated = fast.channels
-        for k in range(0, size * width * is_asked, width):
-            store(gated, k, load_line(gated, k) + load_line(summed, k))
+        for k in range(0, size * width * has_grad, width):
+            store(gated, k, load_line(gated, k) + load_line(sum_grad, k))
         _clear(step_grad[: entry.inputs.shape[1] * (len(inputs_grad) > 0)])
-        pull_gate(entry, sums[0], step, gated, step_grad)
+        glu_backward(entry, sums[0], step, gated, step_grad)
         if len(inputs_grad):
             write_rows(step_grad, width, inputs_grad, first, length, step, out_square)
-    add_waiting(entry, sums[0])
-    add_waiting(middle, sums[1])
-    add_waiting(exit, sums[2])
+    flush_pending(entry, sums[0])
+    flush_pending(middle, sums[1])
+    flush_pending(exit, sums[2])
 
 
 @loop
-def first_state_grad(pool: Pool, potential: Array, scratch: Array) -> None:
-    """After the last step back, leave in `pool.x` the gradient to the first `potential`."""
+def first_state_grad(pop: Population, potential: Array, scratch: Array) -> None:
+    """After the last step back, leave in `pop.x` the gradient to the first `potential`."""
     width = line_width(potential)
-    fire(pool.neurons, scratch[0], potential, width)
-    pull_back(pool.neurons, pool.x, pool.v, scratch[0], scratch[1], width)
+    fire(pop.neurons, scratch[0], potential, width)
+    pull_back(pop.neurons, pop.x, pop.v, scratch[0], scratch[1], width)

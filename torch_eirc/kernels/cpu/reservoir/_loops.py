@@ -1,14 +1,14 @@
 """The fused time loops for one reservoir, in the layout of `_lanes`.
 
-`v` holds potentials; `x` holds rates and then the input channels. A call does one leg of the steps,
-and the next leg carries on from `x` and `v`.
+`v` holds potentials; `x` holds rates and then the input channels. A call does one chunk of the
+steps, and the next chunk carries on from `x` and `v`.
 """
 
 from typing import NamedTuple
 
 from .._ellpack import Array, grow_inhibition
-from .._jit import loop, part, reordering_part
-from .._lanes import Neurons, fire, get, pull_back, put, read_rows, write_rows
+from .._jit import loop, part
+from .._lanes import Neurons, dot, fire, get, pull_back, put, read_rows, write_rows
 from .._simd import fma, line_width, load_item, load_line, store
 from .._team import Layout, multiply_together
 
@@ -30,7 +30,7 @@ class Sequences(NamedTuple):
     first: Array
     length: Array
     steps: int  # the greatest length
-    start: int  # this leg's steps, counted in the order in which they are done
+    start: int  # this chunk's steps, counted in the order in which they are done
     stop: int
 
 
@@ -107,19 +107,6 @@ def adapt_groups(
         grow_inhibition(matrix, growth)
 
 
-@reordering_part
-def _dot(weight: Array, x: Array, lanes: int, lane: int) -> float:
-    """`weight` is float64, and so is the sum."""
-    total = 0.0
-    if lanes == 1:  # apart, so that the compiler sees neighbouring elements
-        for i in range(len(weight)):
-            total += load_item(weight, i) * load_item(x, i)
-    else:
-        for i in range(len(weight)):
-            total += load_item(weight, i) * load_item(x, i * lanes + lane)
-    return total
-
-
 @loop
 def forecast_group(
     work: Group, sequences: Sequences, weight: Array, bias: Array, feedback: Array, outputs: Array
@@ -136,7 +123,7 @@ def forecast_group(
         for b in range(len(state)):
             row = first[b] + step
             for k in range(len(feedback)):
-                outputs[row, k] = _dot(weight[k], x[b // lanes], lanes, b % lanes) + bias[k]
+                outputs[row, k] = dot(weight[k], x[b // lanes], lanes, b % lanes) + bias[k]
                 if step + 1 < steps:
                     inputs[row + 1, feedback[k]] = outputs[row, k]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...._runtime._threads import for_each, stop_if_abandoned, thread_count
-from .._diagonals import TOGETHER, pack_shifts
+from .._diagonals import TOGETHER, pack_diagonals
 from .._ellpack import Array, pack, rounded_up
 from .._lanes import Neurons
 from .._memory import aligned_zeros
@@ -16,16 +16,16 @@ from .._team import with_team
 from ._loops import Group, Sequences, run_group
 
 _WORTH_A_THREAD = 500_000  # link visits; waking a thread takes about as long
-_VISITS_IN_A_LEG = 100_000_000  # a tenth of a second or so
+_VISITS_PER_CHUNK = 100_000_000  # a tenth of a second or so
 
 
-def leg_steps(visits: int) -> int:
-    return max(1, _VISITS_IN_A_LEG // visits)
+def chunk_steps(visits: int) -> int:
+    return max(1, _VISITS_PER_CHUNK // visits)
 
 
-def legs(steps: int, visits: int) -> Iterator[tuple[int, int]]:
-    """Cut `steps` of so many `visits` each into spans. Python hears Ctrl-C only between them."""
-    most = leg_steps(visits)
+def chunks(steps: int, visits: int) -> Iterator[tuple[int, int]]:
+    """Cut `steps` of so many `visits` each into chunks. Python sees Ctrl-C only between them."""
+    most = chunk_steps(visits)
     for start in range(0, max(steps, 1), most):
         stop_if_abandoned()
         yield start, min(start + most, steps)
@@ -110,8 +110,8 @@ class Reservoir:
         def lead(sequences: Sequences, team: Array) -> None:
             loop(Group(self.matrix, self.neurons, x, v, lanes, team), sequences, *rest)
 
-        for leg in legs(steps, visits):
-            sequences = Sequences(source, state, first, length, steps, *leg)
+        for chunk in chunks(steps, visits):
+            sequences = Sequences(source, state, first, length, steps, *chunk)
             with_team(partial(lead, sequences), (self.matrix, x, v, lanes), visits, steps)
 
     def for_groups(self, work: Any, length: Array) -> None:
@@ -137,7 +137,7 @@ class ShiftedReservoir(Reservoir):
     def __init__(self, arrays: Any, offsets: Array) -> None:
         strip = STRIP_BYTES // arrays.link_weight.itemsize
         self._describe(arrays, rounded_up(len(arrays.leak) + strip))
-        self.matrix = pack_shifts(arrays, offsets, self.neurons.leak, self.neurons.padded)
+        self.matrix = pack_diagonals(arrays, offsets, self.neurons.leak, self.neurons.padded)
 
     def lanes(self, sequences: int) -> int:
         return 1

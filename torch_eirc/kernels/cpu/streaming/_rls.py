@@ -1,4 +1,4 @@
-"""A ridge solution that follows its samples one step at a time.
+"""Recursive least squares: a ridge solution that follows its samples one step at a time.
 
 It is the solution of `functional/ridge/`, whose ridge does not fade with the samples. Fading the
 factor fades the ridge too, so each step gives a few diagonal entries theirs back, in turn.
@@ -21,7 +21,7 @@ _FADING_BETWEEN_TOP_UPS = 0.2  # in logs; more means fewer top-ups, and more ref
 _TOLERANCE = 1e-7  # on the error of an output for a familiar sample, in its target's deviations
 
 
-class Recursion:
+class RecursiveLeastSquares:
     """Continues from `statistics` of `features` and `outputs`, or from no samples."""
 
     def __init__(

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._ellpack import Array
-from .._jit import loop, reordering_part
-from ..reservoir._guards import Watch
-from ..reservoir._short_run import BriefRun, compiled
+from .._jit import loop
+from .._lanes import dot
+from ..reservoir._layer_cache import LayerCache
+from ..reservoir._short_run import ShortRun, compiled
 
 Arrays = tuple[Array, ...]
 
@@ -52,14 +53,6 @@ def _enter(units: Units, raw: Array, previous: Array, fresh: Array, drive: Array
     return True
 
 
-@reordering_part
-def _dot(first: Array, second: Array) -> float:
-    total = 0.0
-    for i in range(len(first)):
-        total += np.float64(first[i]) * np.float64(second[i])
-    return total
-
-
 @loop
 def _leave(
     carry: Array, affine: Arrays, seen: Arrays, outputs: Array, weight: Array, bias: Array
@@ -72,26 +65,27 @@ def _leave(
         return False
     for b in range(len(raw)):
         for k in range(count):
-            value = _dot(rates[b], weight[k]) + _dot(weight[k, size:], drive[b]) + bias[k]
-            outputs[b, k] = value * affine[1][k] + affine[0][k] + _dot(carry[k], raw[b])
+            value = dot(weight[k, :size], rates[b], 1, 0) + dot(weight[k, size:], drive[b], 1, 0)
+            value += bias[k]
+            outputs[b, k] = value * affine[1][k] + affine[0][k] + dot(carry[k], raw[b], 1, 0)
     return True
 
 
 class FusedStep:
     """The arrays of `count` sequences. Fill `raw`, then `enter`, `advance` and perhaps `leave`."""
 
-    def __init__(self, watch: Watch, count: int, outputs: int, units: Units | None) -> None:
-        plain, shape = Units.unchanged(watch.channels, outputs), (count, watch.channels)
+    def __init__(self, cache: LayerCache, count: int, outputs: int, units: Units | None) -> None:
+        plain, shape = Units.unchanged(cache.channels, outputs), (count, cache.channels)
         units = units or plain
         if [part.shape for part in units] != [part.shape for part in plain]:
             raise ValueError(f"scaling: expected one for {shape[1]} inputs and {outputs} outputs")
-        brief = BriefRun(watch.layouts.quickest(), (count, 1, watch.channels))
-        self.potential, self.rates, self.drive = brief.state, brief.state.copy(), brief.inputs[:, 0]
+        short = ShortRun(cache.layouts.quickest(), (count, 1, cache.channels))
+        self.potential, self.rates, self.drive = short.state, short.state.copy(), short.inputs[:, 0]
         self.raw, self.previous, self.fresh = np.zeros(shape), np.zeros(shape), np.ones(1, bool)
-        self.potential[:], self.outputs = watch.start, np.zeros((count, outputs))
+        self.potential[:], self.outputs = cache.start, np.zeros((count, outputs))
         entering = units, self.raw, self.previous, self.fresh, self.drive
         self.enter = partial(compiled(_enter, *entering), *entering)
-        self.advance = partial(brief.run, self.rates)
+        self.advance = partial(short.run, self.rates)
         # It takes the weight and bias, which learning replaces at every step.
         affine, seen = (units.output_mean, units.output_scale), (self.raw, self.drive, self.rates)
         self.leave = partial(_leave, units.carry, affine, seen, self.outputs)
