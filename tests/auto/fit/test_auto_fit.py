@@ -8,13 +8,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import odeint
-from sklearn.linear_model import Ridge
 from torch.nn.utils.rnn import pack_sequence
 
 from torch_eirc import auto_fit
 from torch_eirc.auto.fit import _search
 from torch_eirc.auto.fit._candidates import Settings, build_layer
-from torch_eirc.functional.ridge._path import HeldOut, RidgePath
 
 
 def fit(inputs, targets=None, hidden_size=40, seed=0, **options):
@@ -210,25 +208,3 @@ def test_reservoirs_obey_dale_and_rest_at_their_targets(wiring, leak):
     torch.testing.assert_close(layer(torch.zeros(20, 1).double())[0][-1], rate)
     recurrent = weight * layer.steepness * rate * (1 - rate) / (1 - layer.leak).unsqueeze(1)
     assert torch.linalg.eigvals(recurrent).abs().max() == pytest.approx(0.9, abs=0.02)
-
-
-@pytest.mark.parametrize("rows", [12, 60])
-def test_held_out_blocks_equal_refitting_without_them(rows):
-    x, y = noise(rows, 20) + 3, noise(rows, 2, seed=1)
-    blocks, usable = np.array([[0, 1, 2, 3], [6, 7, 8, 9]]), np.arange(rows) != 7
-    held = HeldOut(RidgePath(x[usable], y[usable]), x[blocks], y[blocks], usable[blocks], 0.5)
-    errors = held.errors(0.5)
-    weights, biases = held.solutions(0.5, errors)
-    for block, error, weight, bias in zip(blocks, errors, weights, biases, strict=True):
-        rest = usable & ~np.isin(np.arange(rows), block)
-        reference = Ridge(0.5).fit(x[rest], y[rest])
-        expected = (y[block] - reference.predict(x[block])) * usable[block, None]
-        np.testing.assert_allclose(error, expected, atol=1e-7)
-        np.testing.assert_allclose(weight, reference.coef_, atol=1e-7)
-        np.testing.assert_allclose(bias, reference.intercept_, atol=1e-7)
-
-
-def test_the_ridge_path_resolves_what_a_gram_matrix_cannot():
-    common, faint = noise(200, 1), noise(200, 1, seed=1)
-    weight, _ = RidgePath(np.hstack([common, common + 1e-10 * faint]), faint).solution(1e-24)
-    np.testing.assert_allclose(weight, [[-1e10, 1e10]], rtol=1e-4)

@@ -100,7 +100,7 @@ def _entries(view: View, settings: Settings, size: int, seed: int) -> list[Entry
         held_out_blocks(view.rows),
     )
     path = RidgePath(features[usable], values[usable])
-    ridges = np.maximum(path.first_guess() * 10**DECADES, path.floor).tolist()
+    ridges = np.maximum(path.gcv_ridge() * 10**DECADES, path.floor).tolist()
     held = HeldOut(path, features[blocks], values[blocks], usable[blocks], ridges[0])
     errors = [held.errors(ridge) for ridge in ridges]
     loop = Loop(layer, view, amplitude, features)
@@ -112,7 +112,7 @@ def _entries(view: View, settings: Settings, size: int, seed: int) -> list[Entry
     for k in np.argsort(losses)[: np.count_nonzero(losses <= losses.min() + NEAR_BEST)]:
         solution = path.solution(ridges[k])
         step_error = float(np.square(errors[k])[usable[blocks]].mean())
-        scores = ridges[k], float(losses[k]), step_error, path.freedom(ridges[k])
+        scores = ridges[k], float(losses[k]), step_error, path.degrees_of_freedom(ridges[k])
         trial = Trial(settings, view, layer, blocks.shape[1], *solution, *scores)
         forecast = loop.continuation(*solution, steps).clip(2 * low - high, 2 * high - low)
         entries.append(Entry(trial, forecast - mean, loop))

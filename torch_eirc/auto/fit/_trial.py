@@ -100,7 +100,7 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
 
     path = RidgePath(features[usable], values[usable])
     # The guess suits independent one-step errors. Correlated ones and forecasts want more.
-    guess, decades = path.first_guess(), np.array(FINAL_DECADES if final else PILOT_DECADES)
+    guess, decades = path.gcv_ridge(), np.array(FINAL_DECADES if final else PILOT_DECADES)
     if rows.closed_loop:  # the more exact the fit, the further off the stable ridge can be
         exactness = np.log10(path.values.sum() / guess + 1)
         decades *= max(1, exactness / USUAL_DECADES)
@@ -116,7 +116,7 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
         norms = np.array([np.square(weight).sum(1).mean() for weight, _ in solutions])
         losses = WEIGHT_PENALTY * np.log1p(norms * amplitude**2)
         # The best of many noisy scores is too hopeful, the more so the freer the fit.
-        freedom = np.array([path.freedom(ridge) for ridge in ridges])
+        freedom = np.array([path.degrees_of_freedom(ridge) for ridge in ridges])
         losses += FREEDOM_PENALTY * freedom / path.count
         if rows.closed_loop:
             loop = Loop(layer, view, amplitude, features)

@@ -1,1 +1,1 @@
-"""Ridge regression. Every solver in the package lives here."""
+"""Ridge regression. `docs/development.md` says which solver serves what, and why."""

@@ -1,4 +1,4 @@
-"""Ridge regression whose penalty is chosen by leaving out each sequence in turn.
+"""Ridge regression whose penalty is chosen by leave-one-out cross-validation.
 
 Features are (P, B), centred, with a summed variance of about 1. All of this runs on the CPU.
 """
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime._threads import blas_threads, thread_count
+from ._normal_equations import penalised
 from ._statistics import Statistics
 
 RIDGES = [0.002 * 4**power for power in range(10)]
@@ -53,8 +54,7 @@ def gram_matrices(*blocks: Tensor) -> Tensor:
 
 def precision_of(covariance: Tensor, ridge: float) -> Tensor:
     """The inverse of `covariance` (B, B) with the intercept and the ridge added, in float64."""
-    matrix = covariance.to(torch.float64, copy=True).add_(_INTERCEPT)
-    matrix.diagonal().add_(ridge)
+    matrix = penalised(covariance, ridge).add_(_INTERCEPT)
     factor, failed = torch.linalg.cholesky_ex(matrix)
     if failed:  # among thousands of equal sequences, the rounding errors add up
         matrix.diagonal().add_(covariance.diagonal(), alpha=len(matrix) * _GRAM_ERROR)
@@ -84,9 +84,7 @@ def primal_fit(statistics: Statistics, features: Tensor, targets: Targets) -> Fi
 
     @functools.cache
     def solved(ridge: float) -> Fit:
-        matrix = statistics.gram.clone()
-        matrix.diagonal().add_(ridge)
-        factor = torch.linalg.cholesky(matrix)
+        factor = torch.linalg.cholesky(penalised(statistics.gram, ridge))
         weight = torch.cholesky_solve(statistics.cross, factor)
         whitened = torch.linalg.solve_triangular(factor, centred, upper=False)
         leverage = whitened.square_().sum(0) + 1 / statistics.weight

@@ -1,4 +1,4 @@
-"""Ridge regression from sums, with an unpenalised intercept. Leading dimensions are batches."""
+"""Ridge regression from sufficient statistics. Leading dimensions are batches."""
 
 import math
 from typing import NamedTuple
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._checks import holds
 from .._network import to_precise
-from ._statistics import Statistics, about_zero
+from ._statistics import Statistics, uncentred
 
 _EPSILON = torch.finfo(torch.float64).eps
 _LEAST_RIDGE = 1e-18  # far above the squared rounding error of rates
@@ -20,6 +20,24 @@ class Solution(NamedTuple):
     ridge: Tensor  # (...,)
 
 
+def penalised(gram: Tensor, ridge: Tensor | float) -> Tensor:
+    """A float64 copy of `gram` (..., N, N) with `ridge` (...,) on its diagonal. They broadcast."""
+    ridge = torch.as_tensor(ridge, dtype=torch.float64, device=gram.device)
+    matrix, _ = torch.broadcast_tensors(gram, ridge.view(*ridge.shape, 1, 1))
+    matrix = matrix.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(ridge.unsqueeze(-1))
+    return matrix
+
+
+def cholesky_weights(gram: Tensor, cross: Tensor, ridge: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The weights (..., N, O), differentiably, and whether the pivots stood clear of rounding."""
+    matrix = penalised(gram, ridge)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    pivots, diagonal = (each.diagonal(dim1=-2, dim2=-1) for each in (factor, matrix))
+    reliable = (failed == 0) & (pivots.square() > 1e-12 * diagonal).all(-1)
+    return torch.cholesky_solve(cross, factor), reliable
+
+
 def solve(
     statistics: Statistics,
     ridge: float | str,
@@ -27,9 +45,9 @@ def solve(
     bias: bool = True,
     validation: Statistics | None = None,
 ) -> Solution:
-    """Minimise the summed squared error plus `ridge` times the summed squared weights."""
+    """Minimise the squared error plus `ridge` times the squared weights. The bias is free."""
     if not bias:
-        statistics = about_zero(statistics)
+        statistics = uncentred(statistics)
     statistics = _without_constants(statistics)
     if isinstance(ridge, str):
         spectrum = _Spectrum(statistics)
@@ -37,11 +55,10 @@ def solve(
         weight = spectrum.weight(penalty)
     else:
         penalty = torch.full_like(statistics.weight, ridge)
-        weight, reliable = _by_cholesky(statistics, ridge)
+        weight, reliable = cholesky_weights(statistics.gram, statistics.cross, penalty)
         if not holds(reliable):
-            weight[~reliable] = _Spectrum(Statistics(*(t[~reliable] for t in statistics))).weight(
-                penalty[~reliable]
-            )
+            spectrum = _Spectrum(Statistics(*(tensor[~reliable] for tensor in statistics)))
+            weight[~reliable] = spectrum.weight(penalty[~reliable])
     # Taking the intercept from the rounded weights cancels most of their rounding error.
     weight = weight.mT.to(dtype, memory_format=torch.contiguous_format, copy=True)
     offset = (weight.double() @ statistics.feature_mean.unsqueeze(-1)).squeeze(-1)
@@ -53,24 +70,20 @@ def solve(
     return Solution(weight, intercept, penalty)
 
 
-def penalised_factor(
-    gram: Tensor, cross: Tensor, ridge: float
-) -> tuple[Tensor, Tensor, Tensor, float]:
+def ldl_factor(gram: Tensor, cross: Tensor, ridge: float) -> tuple[Tensor, Tensor, Tensor, float]:
     """Unit upper U, pivots d and R with U' diag(d) U = gram + ridge and U' diag(d) R = cross.
 
     The ridge comes last, raised to where it stands clear of the sums' rounding error.
     """
-    gram, cross = gram.double(), cross.double()
-    if not holds(gram.isfinite()):
-        raise ValueError("features: their squares overflow float64; scale them down")
+    _check_overflow(gram)
     ridge = max(ridge, _EPSILON * float(gram.trace()), _LEAST_RIDGE)
     while True:
-        lower, failed = torch.linalg.cholesky_ex(gram + ridge * torch.eye(len(gram)).to(gram))
+        lower, failed = torch.linalg.cholesky_ex(penalised(gram, ridge))
         if not failed:
             break
         ridge *= 10
     roots = lower.diagonal().unsqueeze(1)
-    rotated = torch.linalg.solve_triangular(lower, cross, upper=False) / roots
+    rotated = torch.linalg.solve_triangular(lower, cross.double(), upper=False) / roots
     return lower.T / roots, roots.squeeze(1).square(), rotated, ridge
 
 
@@ -85,6 +98,11 @@ def read_out(features: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return outputs.to(weight.dtype).to(weight.device)
 
 
+def _check_overflow(gram: Tensor) -> None:
+    if not holds(gram.isfinite()):
+        raise ValueError("features: their squares overflow float64; scale them down")
+
+
 def _without_constants(statistics: Statistics) -> Statistics:
     """Zero the features whose variation is only the rounding of their mean."""
     noise = statistics.weight.unsqueeze(-1) * (32 * _EPSILON * statistics.feature_mean) ** 2
@@ -97,21 +115,11 @@ def _without_constants(statistics: Statistics) -> Statistics:
     )
 
 
-def _by_cholesky(statistics: Statistics, ridge: float) -> tuple[Tensor, Tensor]:
-    """The quick solution (..., N, O), and whether its pivots stood clear of rounding error."""
-    matrix = statistics.gram.clone()
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1).add_(ridge)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    clear = factor.diagonal(dim1=-2, dim2=-1).square() > 1e-12 * diagonal
-    return torch.cholesky_solve(statistics.cross, factor), (failed == 0) & clear.all(-1)
-
-
 class _Spectrum:
     """One eigendecomposition of the Gram matrix, which gives the solution for any ridge."""
 
     def __init__(self, statistics: Statistics) -> None:
-        if not holds(statistics.gram.isfinite()):
-            raise ValueError("features: their squares overflow float64; scale them down")
+        _check_overflow(statistics.gram)
         self.statistics = statistics
         values, self.vectors = torch.linalg.eigh(statistics.gram)
         self.values = values.clamp(min=0)

@@ -1,4 +1,4 @@
-"""Ridge regression for every penalty, and without any block of rows, from one factorisation."""
+"""The regularisation path, and leave-block-out cross-validation, from one factorisation."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,7 +36,7 @@ class RidgePath:
         self.unexplained = float(np.square(factor[size:, size:]).sum())
         self.floor = SMALLEST_RIDGE * self.count
 
-    def first_guess(self) -> float:
+    def gcv_ridge(self) -> float:
         """The penalty that generalised cross-validation prefers."""
         top = max(10 * self.values.sum(), 10 * self.floor)
         ridges = top * 10 ** -np.arange(0, np.log10(top / self.floor), 0.5)
@@ -46,7 +46,7 @@ class RidgePath:
         left = 1 - 1.4 * (1 + (1 - shrunk).sum(1)) / self.count
         return float(ridges[left > 0][np.argmin(residual[left > 0] / left[left > 0] ** 2)])
 
-    def freedom(self, ridge: float) -> float:
+    def degrees_of_freedom(self, ridge: float) -> float:
         """The fit's degrees of freedom."""
         return float((self.values / (self.values + ridge)).sum())
 

@@ -1,4 +1,4 @@
-"""Centred float64 sums, from which a ridge solution follows. Leading dimensions are batches."""
+"""A ridge fit's sufficient statistics: centred float64 sums. Leading dimensions are batches."""
 
 import math
 from typing import Any, NamedTuple
@@ -30,7 +30,7 @@ class Statistics(NamedTuple):
     def moved(self, device: torch.device) -> "Statistics":
         return Statistics(*(tensor.to(device) for tensor in self))
 
-    def faded(self, factor: float) -> "Statistics":
+    def decayed(self, factor: float) -> "Statistics":
         """Every sample so far now counts `factor` times as much."""
         return self._replace(
             weight=self.weight * factor,
@@ -43,7 +43,7 @@ class Statistics(NamedTuple):
 def measure(features: Tensor, targets: Tensor, weights: Tensor | None = None) -> Statistics:
     """Summarise `features` (..., S, N) and `targets` (..., S, O) over their S samples.
 
-    A sample whose entry in `weights` (S,) is 0 may hold anything.
+    A sample whose entry in `weights` (S,) is 0 may hold anything. Gradients flow through the sums.
     """
     x, y = features.to(precise_device(features.device)), to_precise(targets)
     if weights is None:
@@ -57,7 +57,7 @@ def measure(features: Tensor, targets: Tensor, weights: Tensor | None = None) ->
         x, y = x.masked_fill(unused, 0), y.masked_fill(unused, 0)
         origin = x.index_select(-2, column.argmax(0))
 
-    if x.device.type == "cpu" and has_values(x):
+    if x.is_cpu and has_values(x) and not (x.requires_grad or y.requires_grad):
         parts = _sums_on_cpu(x, y, origin.double(), column, weights is not None)
     else:
         parts = [_sums(x, y, origin.double(), column, weights is not None)]
@@ -142,7 +142,7 @@ def merge(first: Statistics | None, second: Statistics) -> Statistics:
     )
 
 
-def about_zero(statistics: Statistics) -> Statistics:
+def uncentred(statistics: Statistics) -> Statistics:
     """The same sums without centring, as a fit with no intercept needs them."""
     x, y = statistics.feature_mean, statistics.target_mean
     weight = statistics.weight.unsqueeze(-1)
@@ -171,7 +171,7 @@ def added(
         age = torch.arange(steps - 1, -1, -1, dtype=torch.float64, device=device)
         weights = (forgetting**age).expand(features.shape[:-1] or (1,))
         weights = weights if mask is None else weights * mask.to(device)
-        statistics = None if statistics is None else statistics.faded(forgetting**steps)
+        statistics = None if statistics is None else statistics.decayed(forgetting**steps)
     features, targets = (part.reshape(-1, part.shape[-1]) for part in (features, targets))
     rows = max(_BLOCK_BYTES // (8 * features.shape[1]), 256)
     blocks = features.split(rows), targets.split(rows)

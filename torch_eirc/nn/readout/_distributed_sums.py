@@ -34,7 +34,7 @@ def over_ranks(statistics: Statistics | None, loaded: Loaded | None = None) -> S
             continue
         total = merge(total, part)
         if repeated:
-            total = merge(total, origin[0].faded(-origin[1]))
+            total = merge(total, origin[0].decayed(-origin[1]))
         elif origin is not None:
             counted.append(origin[0])
     return total

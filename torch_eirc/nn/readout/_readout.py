@@ -145,7 +145,7 @@ class RidgeReadout(Versioned):
         """
         statistics = self._updated(self._statistics, features, targets, mask, forgetting)
         shape = self._features(features).shape if forgetting < 1 else ()
-        store_fit(self, statistics, faded=forgetting ** (shape[-2] if len(shape) > 1 else 1))
+        store_fit(self, statistics, decayed=forgetting ** (shape[-2] if len(shape) > 1 else 1))
 
     def solve(self, validation: tuple[Any, ...] | None = None, synchronize: bool = False) -> Self:
         """Set the weights from all samples so far, which are kept for further updates.
@@ -337,11 +337,11 @@ def store_fit(
     readout: RidgeReadout,
     statistics: Statistics | None,
     solution: Solution | None = None,
-    faded: float = 1.0,
+    decayed: float = 1.0,
 ) -> None:
-    """Store sums that extend `faded` times the earlier ones, and any `solution` for them."""
+    """Store sums that extend `decayed` times the earlier ones, and any `solution` for them."""
     readout._statistics = statistics
-    _fade_loaded(readout, faded)
+    _decay_loaded(readout, decayed)
     if solution is not None:
         replace_buffer(readout, "weight", solution.weight.to(readout.weight))
         if readout.bias is not None:
@@ -375,7 +375,7 @@ def rls_of(readout: RidgeReadout) -> "RecursiveLeastSquares":
     return rls
 
 
-def store_step(readout: RidgeReadout, faded: float) -> None:
+def store_step(readout: RidgeReadout, decayed: float) -> None:
     """Take the solution of `rls_of(readout)`, which has learned a step."""
     rls, buffers = rls_of(readout), own_buffers(readout)
     like = buffers["weight"]
@@ -387,12 +387,12 @@ def store_step(readout: RidgeReadout, faded: float) -> None:
                 buffers[name] = torch.from_numpy(array).to(like)
     if readout.fitted_ridge != rls.ridge:
         readout.fitted_ridge = rls.ridge
-    _fade_loaded(readout, faded)
+    _decay_loaded(readout, decayed)
 
 
-def _fade_loaded(readout: RidgeReadout, faded: float) -> None:
+def _decay_loaded(readout: RidgeReadout, decayed: float) -> None:
     if readout._loaded is not None:
-        readout._loaded = readout._loaded._replace(share=readout._loaded.share * faded)
+        readout._loaded = readout._loaded._replace(share=readout._loaded.share * decayed)
 
 
 def refit(

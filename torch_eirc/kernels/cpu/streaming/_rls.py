@@ -9,8 +9,8 @@ import math
 import numpy as np
 import torch
 
-from ....functional.ridge._normal_equations import penalised_factor
-from ....functional.ridge._statistics import Statistics, about_zero
+from ....functional.ridge._normal_equations import ldl_factor
+from ....functional.ridge._statistics import Statistics, uncentred
 from .._ellpack import Array, rounded_up
 from .._memory import aligned_zeros
 from .._simd import LINE_BYTES
@@ -50,11 +50,9 @@ class RecursiveLeastSquares:
         if statistics is None:
             gram, cross = torch.zeros(size, size), torch.zeros(size, len(self._moments.low))
         else:
-            sums = statistics if self._centred else about_zero(statistics)
+            sums = statistics if self._centred else uncentred(statistics)
             gram, cross = sums.gram, sums.cross
-        upper, pivots, rotated, self._penalty = penalised_factor(
-            gram.cpu(), cross.cpu(), self.ridge
-        )
+        upper, pivots, rotated, self._penalty = ldl_factor(gram.cpu(), cross.cpu(), self.ridge)
         whole = np.zeros((size, width))
         whole[:, self._features], whole[:, self._targets] = upper.triu(1).numpy(), rotated.numpy()
         stored = _stored(size, width)
