@@ -190,7 +190,7 @@ def test_a_column_with_regular_gaps_gets_its_own_calendar(tmp_path):
     days = pd.date_range("2024-01-01", periods=30)
     pd.Series(NOISE[:30], days, name="v").where(days.day_of_week < 5).to_csv(tmp_path / "f.csv")
     series = read_column(tmp_path / "f.csv")
-    assert series.timeline.step == "1 business day"
+    assert series.calendar.step == "1 business day"
     np.testing.assert_array_equal(series.values, NOISE[:30][days.day_of_week < 5])
 
 

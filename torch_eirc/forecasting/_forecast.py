@@ -1,7 +1,6 @@
 """`forecast`: users' data in, a table of forecasts out."""
 
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 from .._checks import number_in, warn, whole_number
 from .._inputs._arrays import on_cpu
 from ..io._missing import likely_sentinels
-from ..io.time._frames import in_form_of, index_as_time, plain_stamps
 from ._pipeline import LONGEST_HORIZON, Forecaster
 from .command._report import mean_parts
 from .tables._frames import Collection, collect
@@ -67,21 +65,19 @@ def forecast_table(forecaster: Forecaster, data: Any, horizon: int, level: float
     failures: dict[Hashable, str] = {}
     collection = collect(data, notes)
     reading = list(notes)
-    series, indexes = [], {}
+    series = []
     for label, values in collection.series.items():
         own: list[str] = []
         try:
-            prepared, indexes[label] = _prepared(values, label, own)
-            series.append(prepared)
+            series.append(_prepared(values, label, own))
             notes += about(label, own)
         except ValueError as error:
             failures[label] = str(error)
 
     results, parts = {}, []
     for result in forecaster.forecasts(series, horizon, level, notes, failures):
-        label = result.series.label
-        stamps = _continued(indexes[label], result.series, result.stamps)
-        results[label] = stamps, np.column_stack([result.values, result.lower, result.upper])
+        columns = np.column_stack([result.values, result.lower, result.upper])
+        results[result.series.label] = result.stamps, columns
         parts.append(result.parts)
     if not results:
         reasons = [describe_failures(failures) or "expected at least one series", *reading]
@@ -103,24 +99,17 @@ def _checked_season(season: Any) -> tuple[float, ...] | None:
     return tuple(sorted(lengths)) or (1,)
 
 
-def _prepared(data: Any, label: Hashable, notes: list[str]) -> tuple[Series, pd.Index]:
-    """One series on its calendar, and its time stamps in the user's form."""
+def _prepared(data: Any, label: Hashable, notes: list[str]) -> Series:
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
         data = data.iloc[:, 0]
     values = _numbers(data)
-    labelled = isinstance(data, pd.Series)
-    index = index_as_time(data.index) if labelled else pd.RangeIndex(len(values))
-    if index.hasnans:
-        raise ValueError(f"{index.isna().sum()} row(s) have no time stamp; drop them")
-    if not index.is_monotonic_increasing:
-        order = index.argsort(kind="stable")
-        values, index = values[order], index[order]
     if infinite := int(np.isinf(values).sum()):
         notes.append(f"{infinite} infinite value(s) count as missing")
         values = np.where(np.isinf(values), np.nan, values)
     for code in likely_sentinels(values) if len(values) else []:
         notes.append(f"{code:.10g} looks like a marker for missing data; if it is, make it NaN")
-    return on_calendar(pd.Series(values, plain_stamps(index)), notes, label), index
+    index = data.index if isinstance(data, pd.Series) else None
+    return on_calendar(pd.Series(values, index), notes, label, from_file=False)
 
 
 def _numbers(data: Any) -> np.ndarray:
@@ -133,16 +122,6 @@ def _numbers(data: Any) -> np.ndarray:
     if values.ndim != 1 and values.shape[1:] != (1,):
         raise ValueError(f"expected a series of shape (steps,), got {values.shape}")
     return values.reshape(-1)
-
-
-def _continued(given: pd.Index, series: Series, stamps: pd.Index) -> pd.Index:
-    """The forecast's time stamps. A frequency on the index may know holidays, so it comes first."""
-    ruled = isinstance(given, pd.DatetimeIndex) and given.freq is not None
-    if ruled and np.count_nonzero(~np.isnan(series.values)) == len(given):
-        with suppress(ValueError, OverflowError):  # past the last date that the unit can hold
-            rule = {"freq": given.freq, "name": given.name, "unit": given.unit}
-            return pd.date_range(given[-1], periods=len(stamps) + 1, **rule)[1:]
-    return in_form_of(given, stamps)
 
 
 def _table(

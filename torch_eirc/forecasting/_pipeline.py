@@ -39,7 +39,7 @@ class Learned:
     def add(self, batch: list[Draft], readout: np.ndarray) -> None:
         number = len(self.readouts)
         self.series |= {_key(draft.series): (draft.history.seasons, number) for draft in batch}
-        self.readouts.append((batch[0].series.timeline.step, readout))
+        self.readouts.append((batch[0].series.calendar.step, readout))
 
     def seasons_of(self, series: Series) -> tuple[float, ...] | None:
         return self.series.get(_key(series), (None,))[0]
@@ -48,7 +48,7 @@ class Learned:
         """The one that it had, or else any for the same step."""
         if _key(series) in self.series:
             return self.readouts[self.series[_key(series)][1]][1]
-        return next((each for step, each in self.readouts if step == series.timeline.step), None)
+        return next((each for step, each in self.readouts if step == series.calendar.step), None)
 
 
 @dataclass
@@ -82,7 +82,7 @@ class Forecaster:
         for each in series:
             try:
                 draft = self._draft(each, horizon, notes)
-                drafts[each.timeline.step].append(draft)
+                drafts[each.calendar.step].append(draft)
             except ValueError as error:
                 failures[each.label] = str(error)
         loop_size = self.hidden_size if len(series) <= MOST_CLOSED_LOOPS else 0
@@ -103,9 +103,9 @@ class Forecaster:
 
     def _with_common_season(self, drafts: list[Draft]) -> list[Draft]:
         """Where no calendar tells, a season that many series show is likely in the others too."""
-        timeline = drafts[0].series.timeline
+        calendar = drafts[0].series.calendar
         shown = Counter(draft.history.seasons[:1] for draft in drafts if draft.history.seasons)
-        if self.season or timeline.dated or not shown:
+        if self.season or calendar.dated or not shown:
             return drafts
         common, count = shown.most_common(1)[0]
         if count < max(COMMON_SEASON * len(drafts), 3):
@@ -134,7 +134,7 @@ class Forecaster:
 
 def _key(series: Series) -> str:
     """What tells a series again in a later file."""
-    return repr((series.label, series.name, series.timeline.step))
+    return repr((series.label, series.name, series.calendar.step))
 
 
 def _batches(drafts: list[Draft]) -> Iterator[list[Draft]]:

@@ -12,7 +12,7 @@ from .evaluation._conformal import Intervals
 from .evaluation._history import TINY, History
 from .methods._candidates import PERSISTENCE, SEASONAL_NAIVE, simple_methods
 from .methods._combination import Method, blend_weights, blended
-from .methods._seasons import best_season, calendar_seasons, find_seasons, whole_periods
+from .methods._seasons import best_season, find_seasons, whole_periods
 from .methods._structural import Structure
 from .tables._series import Series
 
@@ -34,7 +34,7 @@ class Draft:
         given: Sequence[float] | None,
         found: Sequence[float] | None = None,
     ) -> None:
-        self.series, self.stamps = series, series.future(horizon)
+        self.series, self.stamps = series, series.calendar.future(horizon)
         self._skipped = int(np.flatnonzero(~np.isnan(series.values))[-LONGEST_HISTORY:][0])
         values = series.values[self._skipped :]
         # A power of two, so that scaling rounds nothing.
@@ -42,7 +42,7 @@ class Draft:
         values = values / self._unit
         self._bridged = interpolate(values[:, None])[:, 0]
 
-        known = calendar_seasons(series.timeline) if given is None else given
+        known = series.calendar.true_seasons if given is None else given
         if found is None:
             found = () if tuple(known) == (1,) else find_seasons(self._bridged, known)
         found = tuple(period for period in found if period < len(values))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .columns._vocabulary import listing
-from .time._calendar import Timeline, format_stamps
+from .time._calendar import Calendar, format_stamps
 
 _CUSTOMARY = re.compile(r"-?9{2,}(\.9+)?|-[09]\.9{2,}|-9|-200|-8{3,}|-7{3,}|-?3276[78]|65535")
 _MOST_STEPS = 20_000_000
@@ -83,26 +83,12 @@ def describe_missing(frame: pd.DataFrame) -> list[str]:
     return [f"missing values are kept as NaN: {columns}; the first gap is at {first}"]
 
 
-def describe_spacing(timeline: Timeline) -> list[str]:
-    if not timeline.regular:
-        return [f"the time stamps are unevenly spaced (typical step: {timeline.step})"]
-    if not timeline.absent:
-        return []
-    first = np.flatnonzero(np.diff(timeline.positions) > 1)[:1] + 1
-    return [
-        f"gaps in time: {timeline.absent} step(s) of {timeline.step} have no row, "
-        f"the first at {format_stamps(timeline.stamps(first))[0]}"
-    ]
-
-
-def with_absent_rows(frame: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
+def with_absent_rows(frame: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
     """Return the frame with a row of NaN at each time stamp that it skips."""
-    steps = len(frame) + timeline.absent
-    if timeline.absent and steps * frame.shape[1] > max(_MOST_STEPS, 2 * frame.size):
+    if calendar.absent and calendar.size * frame.shape[1] > max(_MOST_STEPS, 2 * frame.size):
         raise ValueError(
-            f"{len(frame)} rows span {steps} steps of {timeline.step}; "
+            f"{len(frame)} rows span {calendar.size} steps of {calendar.step}; "
             "look for a mistyped date, or pass time=False"
         )
-    values = np.full((steps, frame.shape[1]), np.nan)
-    values[timeline.positions] = frame.to_numpy()
-    return pd.DataFrame(values, timeline.stamps(np.arange(steps)), frame.columns)
+    stamps = calendar.stamps(np.arange(calendar.size))
+    return pd.DataFrame(calendar.reindex(frame.to_numpy()), stamps, frame.columns)

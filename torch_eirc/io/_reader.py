@@ -21,7 +21,7 @@ from .files._dialect import choose_separator
 from .files._layout import find_layout
 from .files._parse import parse_table
 from .files._source import load_array, load_parquet, open_data, workbook_as_text
-from .time._calendar import Timeline, format_stamps
+from .time._calendar import Calendar, format_stamps
 
 
 def read_series(
@@ -69,13 +69,13 @@ def read_series(
     notes: list[str] = []
     frame = read_frame(path, columns, options, notes)
     notes += gaps.describe_sentinels(frame) + gaps.describe_missing(frame)
-    timeline = Timeline(frame.index if frame.index.is_unique else frame.index.unique())
-    remedy = "; insert_gaps=True adds them as NaN" if timeline.absent and not insert_gaps else ""
-    notes += [note + remedy for note in gaps.describe_spacing(timeline)]
+    calendar = Calendar(frame.index if frame.index.is_unique else frame.index.unique())
+    remedy = "; insert_gaps=True adds them as NaN" if calendar.absent and not insert_gaps else ""
+    notes += [note + remedy for note in calendar.describe_spacing()]
     if insert_gaps:
         if frame.index.has_duplicates:
             raise ValueError(f"{path}: insert_gaps needs distinct time stamps, but some repeat")
-        frame = gaps.with_absent_rows(frame, timeline)
+        frame = gaps.with_absent_rows(frame, calendar)
     for note in dict.fromkeys(notes):
         warnings.warn(f"{Path(path).name}: {note}", stacklevel=2)
     return frame

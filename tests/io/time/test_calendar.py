@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torch_eirc.io.time._calendar import Timeline
+from torch_eirc.io.time._calendar import Calendar
 
 
 @pytest.mark.parametrize(
@@ -30,28 +30,28 @@ from torch_eirc.io.time._calendar import Timeline
 @pytest.mark.parametrize("holes", [[], [3, 17, 18]])
 def test_gaps_and_future(frequency, step, seasons, holes):
     full = pd.date_range("2019-11-30", periods=90, freq=frequency)
-    timeline = Timeline(full[:60].delete(holes))
-    assert (timeline.step, timeline.seasons, timeline.absent) == (step, seasons, len(holes))
-    assert list(timeline.stamps(np.arange(90))) == list(full)
+    calendar = Calendar(full[:60].delete(holes))
+    assert (calendar.step, calendar.seasons, calendar.absent) == (step, seasons, len(holes))
+    assert list(calendar.stamps(np.arange(90))) == list(full)
 
 
 def test_the_thirtieth_survives_february():
-    timeline = Timeline(pd.to_datetime(["2022-12-30", "2023-01-30", "2023-02-28"]))
-    assert timeline.stamps(np.array([3]))[0] == pd.Timestamp("2023-03-30")
+    calendar = Calendar(pd.to_datetime(["2022-12-30", "2023-01-30", "2023-02-28"]))
+    assert calendar.stamps(np.array([3]))[0] == pd.Timestamp("2023-03-30")
 
 
 def test_the_time_zone_is_kept():
     full = pd.date_range("2020-01-01", periods=20, freq="MS", tz="Etc/GMT-9")
-    assert list(Timeline(full[:9]).stamps(np.arange(20))) == list(full)
+    assert list(Calendar(full[:9]).stamps(np.arange(20))) == list(full)
 
 
 def test_numbers_with_rounding_and_a_gap():
-    timeline = Timeline(pd.Index(np.delete(np.round(1990 + np.arange(40) / 12, 3), 7)))
-    assert timeline.absent == 1
-    np.testing.assert_allclose(timeline.stamps(np.array([7, 41])), [1990.583, 1993.417], atol=1e-3)
+    calendar = Calendar(pd.Index(np.delete(np.round(1990 + np.arange(40) / 12, 3), 7)))
+    assert calendar.absent == 1
+    np.testing.assert_allclose(calendar.stamps(np.array([7, 41])), [1990.583, 1993.417], atol=1e-3)
 
 
 def test_uneven_stamps_count_as_consecutive():
-    timeline = Timeline(pd.Index([0, 10, 14, 24, 41, 51]))
-    assert not timeline.regular
-    assert list(timeline.stamps(np.arange(8))) == [0, 10, 14, 24, 41, 51, 61, 71]
+    calendar = Calendar(pd.Index([0, 10, 14, 24, 41, 51]))
+    assert not calendar.regular
+    assert list(calendar.stamps(np.arange(8))) == [0, 10, 14, 24, 41, 51, 61, 71]

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._runtime._files import atomic_path, check_writable
 from ...io._rows import to_csv
-from ...io.time._calendar import format_stamps
+from ...io.time import format_stamps
 from .._result import Forecast
 from ..tables._frames import ID_NAME
 

@@ -41,7 +41,7 @@ def _draw_forecast(forecast: Forecast, ax: Axes) -> None:
     series, horizon = forecast.series, len(forecast.values)
     count, season = len(series.values), forecast.backtest.season or 0
     first = max(count - max(4 * horizon, min(3 * season, 20 * horizon), 60), 0)
-    times = series.stamps(first, count + horizon)
+    times = series.calendar.stamps(np.arange(first, count + horizon))
     label = "" if isinstance(times, pd.DatetimeIndex) else times.name or "Step"
     if isinstance(times, pd.DatetimeIndex):
         times = times.tz_localize(None)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ...io.time._calendar import format_stamps
+from ...io.time import format_stamps
 from .._result import WITHOUT_RESERVOIRS, Forecast
 from ..methods._candidates import PERSISTENCE, SEASONAL_NAIVE
 
@@ -32,8 +32,8 @@ def aligned(rows: list[list[str]]) -> list[str]:
 def _one(forecast: Forecast) -> tuple[list[str], dict[str, float]]:
     series, test = forecast.series, forecast.backtest
     count = len(series.values)
-    first, tested, last = format_stamps(series.stamps(0, count)[[0, test.starts[0], -1]])
-    step = "" if series.timeline.step == "1" else f" of {series.timeline.step}"
+    first, tested, last = format_stamps(series.calendar.stamps(np.r_[0, test.starts[0], count - 1]))
+    step = "" if series.calendar.step == "1" else f" of {series.calendar.step}"
     scored = (~np.isnan(test.errors[PERSISTENCE])).any(1).sum()
     reach = len(forecast.intervals.width)
     overall = test.mean_absolute_error()

@@ -33,7 +33,7 @@ class Loaded(NamedTuple):
         notes = []
         if self.column not in (None, series.name):
             notes.append(f"the model was fitted to {self.column!r}, not {series.name!r}")
-        if self.step not in (None, step := series.timeline.step):
+        if self.step not in (None, step := series.calendar.step):
             notes.append(f"the model was fitted to steps of {self.step}, not {step}")
         return notes
 
@@ -45,7 +45,7 @@ def save(forecaster: Forecaster, series: list[Series], path: Path) -> None:
         with suppress(ValueError):  # it is too short for `auto_fit`
             model = fit_closed_loop(series[0].values, forecaster.hidden_size, forecaster.seed)
             content = packed_computer(model)
-    kinds = {each.name for each in series}, {each.timeline.step for each in series}
+    kinds = {each.name for each in series}, {each.calendar.step for each in series}
     learned = forecaster.learned
     content[_KEY] = {
         "version": _VERSION,

@@ -47,10 +47,10 @@ class LoneReservoir:
             notes += about(each.label, own)
 
     def _forecast(self, series: Series, horizon: int, level: float, notes: list[str]) -> Forecast:
-        stamps, start = series.future(horizon), self._unseen_start(series, notes)
+        stamps, start = series.calendar.future(horizon), self._unseen_start(series, notes)
         filled = interpolate(series.values[:, None])
         reach = min(horizon, max((len(filled) - start) // 2, 1))
-        season = self.season or best_season(filled[:start, 0], reach, series.timeline.seasons)
+        season = self.season or best_season(filled[:start, 0], reach, series.calendar.seasons)
         minimum = 0.0 if filled.min() >= 0 else -np.inf  # counts and amounts
         tested = self.model if self.twin is None else self.twin
         test = backtest(tested, series.values, reach, start, season=season, minimum=minimum)
@@ -71,9 +71,9 @@ class LoneReservoir:
         return Forecast(series, stamps, values, lower, upper, test, intervals, {CLOSED_LOOP: 1.0})
 
     def _unseen_start(self, series: Series, notes: list[str]) -> int:
-        start, stamps = series.backtest_start(), series.stamps(0, len(series.values))
-        if self.unseen_from is not None and self.step == series.timeline.step:
-            times = stamps.asi8 if stamps.dtype.kind in "mM" else stamps.to_numpy()
+        start = series.backtest_start()
+        if self.unseen_from is not None and self.step == series.calendar.step:
+            times = series.calendar.ticks(np.arange(len(series.values)))
             unseen = int(np.searchsorted(times, self.unseen_from))
             if unseen < len(times) - 2:
                 return max(start, unseen)

@@ -6,21 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.signal import correlate
 
-from ...io.time._calendar import Timeline
-
 CUSTOMARY = (4, 7, 12, 24, 48, 52, 96, 168, 288, 336)
 FEWEST_CYCLES = 1.25  # of a period that the calendar or the user gives
 # Costs against the log-likelihood of a repeating pattern, doubled as in the AIC.
 COST_OF_A_PHASE, COST_OF_A_SEASON, COST_OF_AN_ODD_PERIOD = 1.7, 0.6, 14.0
 MOST_PERIODS = 400
 CYCLES_OF_AN_ODD_PERIOD = 6
-_YEAR = 365.25
-_WITH_TRUE_YEARS = {
-    "1 day": (7, _YEAR),
-    "1 business day": (5, _YEAR * 5 / 7),
-    "1 week": (_YEAR / 7,),
-    "2 weeks": (_YEAR / 14,),
-}
 CLEAR_PEAK = 0.25  # how far the autocorrelation must rise again to show a cycle
 
 
@@ -37,10 +28,6 @@ def find_seasons(values: np.ndarray, known: Sequence[float]) -> tuple[float, ...
     return tuple(map(float, seasons))
 
 
-def calendar_seasons(timeline: Timeline) -> Sequence[float]:
-    return _WITH_TRUE_YEARS.get(timeline.step, timeline.seasons)
-
-
 def whole_periods(seasons: Sequence[float]) -> list[int]:
     """The seasons in whole steps. A year of days becomes 364, which keeps the weekdays."""
     periods = [round(season) for season in seasons]
@@ -50,12 +37,12 @@ def whole_periods(seasons: Sequence[float]) -> list[int]:
     return periods
 
 
-def best_season(values: np.ndarray, horizon: int, calendar: Sequence[int] = ()) -> int | None:
+def best_season(values: np.ndarray, horizon: int, known: Sequence[int] = ()) -> int | None:
     """Return the period that gives the best seasonal naive forecast of a (T,) series, if any.
 
-    The candidates are the calendar's cycles and the highest peak of the autocorrelation.
+    The candidates are the `known` periods and the highest peak of the autocorrelation.
     """
-    candidates = [period for period in calendar if 2 * period <= len(values)]
+    candidates = [period for period in known if 2 * period <= len(values)]
     if (peak := _autocorrelation_peak(_detrended(values))) and peak not in candidates:
         candidates.append(peak)
     if len(candidates) < 2:

@@ -47,7 +47,8 @@ def read_file(
         parts = ([] if key is None else [key]) + [data.name] * (len(wanted) > len(frames))
         label, own = None if alone else " / ".join(parts), list[str]()
         try:
-            found.append(on_calendar(_without_sentinels(data, options, own), own, label))
+            data = _without_sentinels(data, options, own)
+            found.append(on_calendar(data, own, label, from_file=True))
         except ValueError as error:
             if label is None:
                 raise

@@ -9,7 +9,7 @@ import pandas as pd
 from ..._inputs._arrays import lists_sequences, on_cpu
 from ...io.columns._cells import first_rows, rows_by_code
 from ...io.columns._vocabulary import listing, names_a_label, words_of
-from ...io.time._frames import index_as_time, time_of
+from ...io.time import indexed_by_time
 from ._files import choose_column
 
 ID_NAME = "series"
@@ -70,10 +70,8 @@ def _from_frame(frame: pd.DataFrame, notes: list[str]) -> Collection:
     if frame.index.nlevels > 1 or names_a_label(str(frame.index.name)):
         frame = frame.reset_index()
     follows_convention = "y" in frame and "ds" in [*frame, frame.index.name]
-    times, used = time_of(frame)
-    frame = frame.drop(columns=used)
-    ids = _id_columns(frame, times)
-    frame = frame.set_axis(times if times is not None else index_as_time(frame.index))
+    frame, dated = indexed_by_time(frame)
+    ids = _id_columns(frame, dated)
 
     numeric = [name for name in frame if name not in ids and _holds_numbers(frame[name])]
     if not numeric:
@@ -84,7 +82,7 @@ def _from_frame(frame: pd.DataFrame, notes: list[str]) -> Collection:
         notes.append(f"left out the column(s) {listing(unused)}")
     if not ids:
         return _from_columns(frame[numeric])
-    groups = _groups(frame, ids, numeric[0], numbered=times is None)
+    groups = _groups(frame, ids, numeric[0], numbered=not dated)
     return Collection(dict(groups), {name: frame[name].dtype for name in ids})
 
 
@@ -118,20 +116,21 @@ def _value_column(frame: pd.DataFrame, numeric: list[Hashable], notes: list[str]
     return numeric[numbers.columns.get_loc(chosen)]
 
 
-def _id_columns(frame: pd.DataFrame, times: pd.Index | None) -> list[Hashable]:
+def _id_columns(frame: pd.DataFrame, dated: bool) -> list[Hashable]:
     """The columns that say whose row it is: by their names, and by the time stamps they explain."""
     if "unique_id" in frame:
         return ["unique_id"]
     labels = [name for name in frame if _could_label(frame[name])]
     text = [name for name in labels if frame[name].dtype.kind == "O"]
     named = [name for name in labels if names_a_label(str(name))]
-    if times is None or times.is_unique:
+    if not dated or frame.index.is_unique:
         # Counts called "store_1" or "series A" are values.
         called_id = [name for name in named if name in text or words_of(str(name)).endswith("id")]
         return called_id if len(called_id) < frame.shape[1] else []
 
     def repeats(names: list[Hashable]) -> int:
-        return int(pd.MultiIndex.from_arrays([times, *map(frame.get, names)]).duplicated().sum())
+        keys = pd.MultiIndex.from_arrays([frame.index, *map(frame.get, names)])
+        return int(keys.duplicated().sum())
 
     ids: list[Hashable] = []
     left = repeats([])

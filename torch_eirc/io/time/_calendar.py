@@ -1,6 +1,6 @@
 """The calendar behind a series' time stamps: its step, its gaps and its continuation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,56 +11,95 @@ _WEEK = 7 * _DAY
 _MONDAY = 4 * _DAY  # the first one after the epoch
 _UNITS = {"week": _WEEK, "day": _DAY, "hour": 3600 * _SECOND, "minute": 60 * _SECOND}
 _JITTER = 0.25  # of a step
+_YEAR = 365.25  # days
+_WITH_TRUE_YEARS = {
+    "1 day": (7, _YEAR),
+    "1 business day": (5, _YEAR * 5 / 7),
+    "1 week": (_YEAR / 7,),
+    "2 weeks": (_YEAR / 14,),
+}
 
 
-class Timeline:
+class Calendar:
     """Places increasing, distinct time stamps on a regular grid.
 
     Attributes:
         positions: Each stamp's place on the grid, from 0. Skipped places are gaps.
         regular: False when no grid fits; the stamps then count as consecutive steps.
-        step: The step in words, such as "1 month" or "1 business day".
-        seasons: The lengths in steps of the calendar's natural cycles.
+        dated: Whether the stamps are dates or durations, and not just numbers.
+        step: The step in words, such as "1 month" or "1 business day". Saved models record it.
+        seasons: The lengths in whole steps of the calendar's natural cycles.
     """
 
-    def __init__(self, index: pd.Index) -> None:
-        self._index = index
-        self._timed = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
-        if self._timed and index.unit != "us":
+    def __init__(self, index: pd.Index, restore: Callable[[pd.Index], pd.Index] = pd.Index) -> None:
+        """`restore` gives future stamps the form in which the user passed the `index`."""
+        self._index, self._restore = index, restore
+        self.dated = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
+        if self.dated and index.unit != "us":
             index = index.as_unit("us")
-        self._ticks = index.asi8 if self._timed else index.to_numpy()
+        self._ticks = index.asi8 if self.dated else index.to_numpy()
         self._tick_at: Callable[[np.ndarray], np.ndarray]
         self.positions = np.arange(len(index))
         self.regular = True
         self.seasons: list[int] = []
-        dated = isinstance(index, pd.DatetimeIndex) and len(index) > 1
-        if not (dated and self._fit_months()):
+        has_dates = isinstance(index, pd.DatetimeIndex) and len(index) > 1
+        if not (has_dates and self._fit_months()):
             step = self._fit_fixed_step()
-            if dated and (self.absent or not self.regular):
+            if has_dates and (self.absent or not self.regular):
                 self._fit_working_week(step)
 
     @property
-    def dated(self) -> bool:
-        """Whether the stamps are dates or durations, and not just numbers."""
-        return self._timed
+    def size(self) -> int:
+        """The number of places on the grid, from the first stamp to the last."""
+        return int(self.positions[-1]) + 1
 
     @property
     def absent(self) -> int:
-        """The number of places on the grid that have no stamp."""
-        return int(self.positions[-1]) + 1 - len(self.positions)
+        """The number of those that have no stamp."""
+        return self.size - len(self.positions)
+
+    @property
+    def true_seasons(self) -> Sequence[float]:
+        """The `seasons`, but with a year at its mean length, which is no whole number of days."""
+        return _WITH_TRUE_YEARS.get(self.step, self.seasons)
+
+    def reindex(self, values: np.ndarray) -> np.ndarray:
+        """Spread one row for each stamp over the grid, with NaN in the gaps."""
+        spread = np.full((self.size, *values.shape[1:]), np.nan)
+        spread[self.positions] = values
+        return spread
+
+    def ticks(self, positions: np.ndarray) -> np.ndarray:
+        """Return `stamps` as numbers, which for dates are microseconds of Unix time."""
+        nearest = np.searchsorted(self.positions, positions).clip(max=len(self.positions) - 1)
+        known = self.positions[nearest] == positions
+        return np.where(known, self._ticks[nearest], self._tick_at(positions))
 
     def stamps(self, positions: np.ndarray) -> pd.Index:
         """Return the stamps at places on the grid: the given ones, gaps, or the future."""
-        nearest = np.searchsorted(self.positions, positions).clip(max=len(self.positions) - 1)
-        known = self.positions[nearest] == positions
-        ticks = np.where(known, self._ticks[nearest], self._tick_at(positions))
-        if isinstance(self._index, pd.DatetimeIndex):
-            stamps = pd.DatetimeIndex(ticks.astype("datetime64[us]"), name=self._index.name)
-            zone = self._index.tz
-            return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
-        return pd.Index(
-            ticks.astype("timedelta64[us]") if self._timed else ticks, name=self._index.name
-        )
+        ticks, name = self.ticks(positions), self._index.name
+        if not isinstance(self._index, pd.DatetimeIndex):
+            return pd.Index(ticks.astype("timedelta64[us]") if self.dated else ticks, name=name)
+        stamps, zone = pd.DatetimeIndex(ticks.astype("datetime64[us]"), name=name), self._index.tz
+        return stamps if zone is None else stamps.tz_localize("UTC").tz_convert(zone)
+
+    def future(self, horizon: int) -> pd.Index:
+        """Return the stamps that follow the last one, in the user's form."""
+        stamps = self.stamps(self.size + np.arange(horizon))
+        if isinstance(stamps, pd.DatetimeIndex) and not stamps.year.isin(range(1, 9999)).all():
+            raise ValueError(f"{horizon} steps of {self.step} pass the year 9998")
+        return self._restore(stamps)
+
+    def describe_spacing(self) -> list[str]:
+        if not self.regular:
+            return [f"the time stamps are unevenly spaced (typical step: {self.step})"]
+        if not self.absent:
+            return []
+        first = np.flatnonzero(np.diff(self.positions) > 1)[:1] + 1
+        return [
+            f"gaps in time: {self.absent} step(s) of {self.step} have no row, "
+            f"the first at {format_stamps(self.stamps(first))[0]}"
+        ]
 
     def _local(self) -> tuple[np.ndarray, int]:
         """Return wall-clock ticks and their lead over UTC."""
@@ -101,7 +140,7 @@ class Timeline:
 
     def _fit_fixed_step(self) -> float:
         ticks = self._ticks
-        gaps = np.diff(ticks) if len(ticks) > 1 else np.array([_DAY if self._timed else 1])
+        gaps = np.diff(ticks) if len(ticks) > 1 else np.array([_DAY if self.dated else 1])
         is_even = ticks.dtype.kind != "f" and gaps.min() == gaps.max()
         step = gaps[0] if is_even else self._place_on_grid(gaps)
         if ticks.dtype.kind != "f":
@@ -112,8 +151,8 @@ class Timeline:
             return ticks[before] + (positions - self.positions[before]) * step
 
         self._tick_at = tick_at
-        self.step = _duration(step) if self._timed else f"{step:g}"
-        if self._timed:
+        self.step = _duration(step) if self.dated else f"{step:g}"
+        if self.dated:
             cycles = [_DAY, _WEEK] + [364 * _DAY] * (step >= _DAY)
             lengths = [cycle / step for cycle in cycles]
             self.seasons = [round(n) for n in lengths if n > 1.5 and abs(n - round(n)) < 0.01 * n]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..columns._cells import BadCell, decode, factorize, require
-from ._calendar import Timeline
+from ._calendar import Calendar
 from ._patterns import has_open_order, take_apart, with_clocks
 
 _ORDERS = {"dmy": "%d{0}%m{0}%{1}", "mdy": "%m{0}%d{0}%{1}", "ymd": "%{1}{0}%m{0}%d"}
@@ -164,8 +164,8 @@ def _plausible(
         return not (days["short"][0] and same_day) or index.is_year_start.all()
 
     def evenly_spaced(dates: np.ndarray) -> bool:
-        timeline = Timeline(pd.DatetimeIndex(np.unique(dates[codes] + times)))
-        return timeline.regular and timeline.absent <= 0.1 * len(timeline.positions)
+        calendar = Calendar(pd.DatetimeIndex(np.unique(dates[codes] + times)))
+        return calendar.regular and calendar.absent <= 0.1 * len(calendar.positions)
 
     for plausible in (sorted_either_way, not_anniversaries, evenly_spaced):
         if _disagreement(candidates).any():

@@ -1,4 +1,4 @@
-"""The time stamps of pandas objects: finding them, and continuing them in the same form."""
+"""Finding the time stamps of a user's DataFrame or Series."""
 
 from collections.abc import Hashable
 from contextlib import suppress
@@ -15,10 +15,21 @@ _COMPACT_DATES = {"%Y%m": (150_001, 220_012), "%Y%m%d": (15_000_101, 22_001_231)
 _EARLIEST_YEAR = 1000
 
 
-def time_of(frame: pd.DataFrame) -> tuple[pd.Index | None, list[Hashable]]:
-    """The time of each row if the table tells it, and the columns that do."""
+def indexed_by_time(frame: pd.DataFrame) -> tuple[pd.DataFrame, bool]:
+    """The frame with its stamps as the index, and whether it has any or only numbered rows."""
     if isinstance(frame.index, _TIME_INDEXES):
-        return frame.index, []
+        return frame, True
+    times, used = _from_columns(frame)
+    if times is not None:
+        return frame.drop(columns=used).set_axis(times), True
+    times = as_time(frame.index)
+    is_time = frame.index.dtype.kind == "O" or may_name_time(str(frame.index.name))
+    renumbered = isinstance(times, pd.RangeIndex) and times is not frame.index
+    return frame.set_axis(times), is_time and not renumbered
+
+
+def _from_columns(frame: pd.DataFrame) -> tuple[pd.Index | None, list[Hashable]]:
+    """The time of each row if columns tell it, and those columns."""
     typed = [name for name, kind in frame.dtypes.items() if _is_time_type(kind)]
     if typed and ("ds" in typed or "ds" not in frame):
         name = next((name for name in typed if names_a_date(str(name))), typed[0])
@@ -42,12 +53,10 @@ def time_of(frame: pd.DataFrame) -> tuple[pd.Index | None, list[Hashable]]:
             f"data: cannot read {frame[unread[0]].iloc[0]!r} in the column {unread[0]!r} as a "
             "time; convert it with pandas.to_datetime"
         )
-    is_time = frame.index.dtype.kind == "O" or may_name_time(str(frame.index.name))
-    times = index_as_time(frame.index) if is_time else None
-    return None if isinstance(times, pd.RangeIndex) and times is not frame.index else times, []
+    return None, []
 
 
-def index_as_time(index: pd.Index) -> pd.Index:
+def as_time(index: pd.Index) -> pd.Index:
     """The index if it tells the time, and otherwise the rows' numbers."""
     if isinstance(index, _TIME_INDEXES):
         return index
@@ -65,34 +74,6 @@ def index_as_time(index: pd.Index) -> pd.Index:
     return pd.RangeIndex(len(index))
 
 
-def plain_stamps(index: pd.Index) -> pd.Index:
-    """Time stamps in a form that `Timeline` can continue. `in_form_of` undoes it."""
-    if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp()
-    return index.tz_localize(None) if _follows_the_clock(index) else index
-
-
-def in_form_of(given: pd.Index, stamps: pd.Index) -> pd.Index:
-    """`stamps` as periods, in the time zone, or in the unit that the `given` ones have."""
-    if isinstance(given, pd.PeriodIndex):
-        return stamps.to_period(given.freq)
-    if _follows_the_clock(given):
-        summer = [True] * len(stamps)
-        stamps = stamps.tz_localize(given.tz, ambiguous=summer, nonexistent="shift_forward")
-    if isinstance(given, pd.DatetimeIndex | pd.TimedeltaIndex):
-        with suppress(ValueError):  # they are too far off for it
-            return stamps.as_unit(given.unit)
-    return stamps
-
-
-def _follows_the_clock(index: pd.Index) -> bool:
-    """Whether zoned stamps keep one time of day, as they must through a change of the clocks."""
-    if not isinstance(index, pd.DatetimeIndex) or index.tz is None:
-        return False
-    local = index.tz_localize(None)
-    return (local - local.normalize()).nunique() == 1
-
-
 def _is_time_type(kind: object) -> bool:
     return isinstance(kind, pd.PeriodDtype) or getattr(kind, "kind", "") in ("M", "m")
 
@@ -108,9 +89,7 @@ def _is_clock(column: pd.Series) -> bool:
 
 def _from_numbers(index: pd.Index) -> pd.Index:
     """Numbers stay numbers, but for dates such as 20240131."""
-    if index.hasnans:
-        return index.astype(float)
-    if index.dtype.kind == "f":
+    if index.hasnans or index.dtype.kind == "f":
         return index.astype(float)
     for form, (low, high) in _COMPACT_DATES.items():
         if low <= index.min() and index.max() <= high:
