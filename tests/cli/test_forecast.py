@@ -16,6 +16,7 @@ import torch_eirc
 from torch_eirc import ReservoirComputer
 from torch_eirc.cli import main
 from torch_eirc.forecasting.tables._files import read_file
+from torch_eirc.forecasting.tables._log import Log
 from torch_eirc.io._options import ReadOptions
 from torch_eirc.plots import plot_forecast
 
@@ -35,8 +36,8 @@ def write_gas(path, months):
     path.write_text("\n".join(["# monthly", "year,month,decimal date,average,ndays", *rows]))
 
 
-def read_column(path, notes=None):
-    return read_file(path, False, ReadOptions(), [] if notes is None else notes)[0][0]
+def read_column(path, log=None):
+    return read_file(path, False, ReadOptions(), log or Log())[0]
 
 
 def read_out(path):
@@ -315,7 +316,7 @@ def test_downloads_are_read_rightly_and_forecast(forecast, monkeypatch, download
     )
     status, _, err = forecast("download.txt", "--horizon=3", "--out=o.csv", *options, *SMALL)
     assert status == 0 and warning in err
-    np.testing.assert_allclose(read[0][0][0].values, values)
+    np.testing.assert_allclose(read[0][0].values, values)
     assert list(read_out("o.csv").index) == list(stamps.shift(3)[-3:])
 
 
@@ -342,10 +343,10 @@ def test_the_default_column_holds_measurements(tmp_path, name, values, chosen):
 def test_a_guessed_marker_close_to_the_values_is_kept(tmp_path, base, code, kept):
     values = np.tile([base, code, *(base + np.array([12, 35, 4, 61, 2]))], 5)
     np.savetxt(tmp_path / "rain.txt", values, "%d")
-    notes = []
-    series = read_column(tmp_path / "rain.txt", notes)
+    log = Log()
+    series = read_column(tmp_path / "rain.txt", log)
     np.testing.assert_array_equal(series.values, np.where(kept | (values != code), values, np.nan))
-    assert f"missing={code}" in notes[0]
+    assert f"missing={code}" in log.notes[0]
 
 
 def test_a_missing_package_and_a_lack_of_memory_are_named(forecast, monkeypatch):

@@ -5,17 +5,16 @@ import importlib
 import re
 import sys
 import warnings
-from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from ..forecasting._pipeline import LONGEST_HORIZON, Forecaster
-from ..forecasting._result import Forecast
+from ..forecasting._task import Forecast
 from ..forecasting.command import _outputs as files
 from ..forecasting.command import _saved as saved
 from ..forecasting.command._report import aligned, report
 from ..forecasting.tables._files import read_file
-from ..forecasting.tables._series import condensed, describe_failures
+from ..forecasting.tables._log import Log, condensed, describe_failures
 from ..io._options import ReadOptions
 
 _PICTURE_SUFFIXES = (".png", ".svg", ".pdf")
@@ -79,15 +78,14 @@ def _lines(text: str) -> list[int] | bool:
 def run(command: str, arguments: list[str]) -> None:
     options = _parser(command).parse_args(arguments)
     _check(options)
-    notes: list[str] = []
-    failures: dict[Hashable, str] = {}
+    log = Log()
     with warnings.catch_warnings(record=True) as caught:
         try:
-            forecasts = _forecast(options, notes, failures)
+            forecasts = _forecast(options, log)
         except ValueError as error:
             raise ValueError(_with_flags(str(error))) from None
-    notes = condensed(notes + [str(warning.message) for warning in caught])
-    notes += [f"left out the series {label!r}: {reason}" for label, reason in failures.items()]
+    notes = condensed(log.notes + [str(warning.message) for warning in caught])
+    notes += [f"left out the series {label!r}: {why}" for label, why in log.failures.items()]
     for note in notes:
         print(f"warning: {_with_flags(note)}", file=sys.stderr)
     lines = report(forecasts)
@@ -121,9 +119,7 @@ def _check(options: argparse.Namespace) -> None:
     )
 
 
-def _forecast(
-    options: argparse.Namespace, notes: list[str], failures: dict[Hashable, str]
-) -> list[Forecast]:
+def _forecast(options: argparse.Namespace, log: Log) -> list[Forecast]:
     time: Any = False if options.time in (["False"], ["false"]) else options.time
     reading = ReadOptions(
         options.missing, time, options.date_format, options.decimal, options.separator,
@@ -131,21 +127,20 @@ def _forecast(
     )  # fmt: skip
     loaded = saved.load(options.load, options.season) if options.load else None
     columns, usual = options.column or options.all_columns, loaded.column if loaded else None
-    series, unread = read_file(options.file, columns, reading, notes, usual)
-    failures.update(unread.items())
+    series = read_file(options.file, columns, reading, log, usual)
 
     season = None if options.season is None else (options.season,)
     fresh = Forecaster(season, options.seed, options.hidden_size)
     forecaster = loaded.forecaster if loaded else fresh
     if loaded and series:
-        notes += loaded.differences(series[0])
-    results = forecaster.forecasts(series, options.horizon, options.level, notes, failures)
+        log.notes += loaded.differences(series[0])
+    results = forecaster.forecasts(series, options.horizon, options.level, log)
     by_label = {forecast.series.label: forecast for forecast in results}
     forecasts = [by_label[each.label] for each in series if each.label in by_label]
     if not forecasts:
-        raise ValueError(describe_failures(failures))
+        raise ValueError(describe_failures(log.failures))
     if len(forecasts) == 1 and forecasts[0].too_narrow:
-        notes.append("the errors grew during the backtest, so the intervals may be too narrow")
+        log.notes.append("the errors grew during the backtest, so the intervals may be too narrow")
 
     if options.out is not None:
         files.write_table(forecasts, options.out)

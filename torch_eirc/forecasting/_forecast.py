@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._checks import number_in, warn, whole_number
-from .._inputs._arrays import on_cpu
-from ..io._missing import likely_sentinels
 from ._pipeline import LONGEST_HORIZON, Forecaster
-from .command._report import mean_parts
+from ._task import mean_parts
 from .tables._frames import Collection, collect
-from .tables._series import Series, about, condensed, describe_failures, on_calendar
+from .tables._log import Log, condensed, describe_failures
 
 COLUMNS = ["forecast", "lower", "upper"]
 
@@ -61,28 +59,20 @@ def forecast(
 
 def forecast_table(forecaster: Forecaster, data: Any, horizon: int, level: float) -> pd.DataFrame:
     """`forecast`, with the settings checked."""
-    notes: list[str] = []
-    failures: dict[Hashable, str] = {}
-    collection = collect(data, notes)
-    reading = list(notes)
-    series = []
-    for label, values in collection.series.items():
-        own: list[str] = []
-        try:
-            series.append(_prepared(values, label, own))
-            notes += about(label, own)
-        except ValueError as error:
-            failures[label] = str(error)
+    log = Log()
+    collection = collect(data, log.notes)
+    reading, failures = list(log.notes), log.failures
+    series = collection.checked(log)
 
     results, parts = {}, []
-    for result in forecaster.forecasts(series, horizon, level, notes, failures):
+    for result in forecaster.forecasts(series, horizon, level, log):
         columns = np.column_stack([result.values, result.lower, result.upper])
         results[result.series.label] = result.stamps, columns
         parts.append(result.parts)
     if not results:
         reasons = [describe_failures(failures) or "expected at least one series", *reading]
         raise ValueError(f"data: {'; '.join(reasons)}")
-    for note in condensed(notes) + [describe_failures(failures)] * bool(failures):
+    for note in condensed(log.notes) + [describe_failures(failures)] * bool(failures):
         warn(note)
     table = _table(collection, {key: results[key] for key in collection.series if key in results})
     table.attrs = {"failed": failures, "parts": mean_parts(parts)}
@@ -97,31 +87,6 @@ def _checked_season(season: Any) -> tuple[float, ...] | None:
         raise ValueError(f"season: expected a number of steps, or two of them, got {season!r}")
     lengths = {number_in("season", period, "[2, inf)") for period in periods if period != 1}
     return tuple(sorted(lengths)) or (1,)
-
-
-def _prepared(data: Any, label: Hashable, notes: list[str]) -> Series:
-    if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
-        data = data.iloc[:, 0]
-    values = _numbers(data)
-    if infinite := int(np.isinf(values).sum()):
-        notes.append(f"{infinite} infinite value(s) count as missing")
-        values = np.where(np.isinf(values), np.nan, values)
-    for code in likely_sentinels(values) if len(values) else []:
-        notes.append(f"{code:.10g} looks like a marker for missing data; if it is, make it NaN")
-    index = data.index if isinstance(data, pd.Series) else None
-    return on_calendar(pd.Series(values, index), notes, label, from_file=False)
-
-
-def _numbers(data: Any) -> np.ndarray:
-    if isinstance(data, pd.Series) and data.dtype.kind == "O":
-        numbers = pd.to_numeric(data.astype(object), errors="coerce")
-        if len(words := data[numbers.isna().to_numpy() & data.notna().to_numpy()]):
-            raise ValueError(f"expected numbers, got {words.iloc[0]!r}; make it NaN if it is a gap")
-        data = numbers
-    values = on_cpu("values", data).double().numpy()
-    if values.ndim != 1 and values.shape[1:] != (1,):
-        raise ValueError(f"expected a series of shape (steps,), got {values.shape}")
-    return values.reshape(-1)
 
 
 def _table(

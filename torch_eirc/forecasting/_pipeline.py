@@ -2,19 +2,19 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from ._result import Forecast
-from ._task import Draft
+from ._task import Draft, Forecast
 from .evaluation._calibration import multiples
-from .methods._candidates import reservoir_methods
+from .methods._combination import reservoir_methods
 from .methods._global import INPUTS, READOUT_SHAPE, corrections
 from .methods._structural import structures
-from .tables._series import Series, about
+from .tables._log import Log
+from .tables._series import Series
 
 LONGEST_HORIZON = 100_000
 MOST_CLOSED_LOOPS = 16  # with more series than this, none gets one: each takes seconds
@@ -70,21 +70,16 @@ class Forecaster:
     learned: Learned = field(default_factory=Learned)
 
     def forecasts(
-        self,
-        series: list[Series],
-        horizon: int,
-        level: float,
-        notes: list[str],
-        failures: dict[Hashable, str],
+        self, series: list[Series], horizon: int, level: float, log: Log
     ) -> Iterator[Forecast]:
-        """Yield forecasts, a calendar at a time. A series that fails goes into `failures`."""
+        """Yield forecasts, a calendar at a time. A series that fails goes into the `log`."""
         drafts = defaultdict(list)
         for each in series:
-            try:
-                draft = self._draft(each, horizon, notes)
+            with log.series(each.label) as notes:
+                draft = Draft(each, horizon, self.season, self.kept.seasons_of(each))
                 drafts[each.calendar.step].append(draft)
-            except ValueError as error:
-                failures[each.label] = str(error)
+                for period in set(self.season or ()) - {1, *draft.history.seasons}:
+                    notes.append(f"too few values for a season of {period:g} steps")
         loop_size = self.hidden_size if len(series) <= MOST_CLOSED_LOOPS else 0
         # Each series passes two stages, which take about as long as each other.
         title, stages = f"Forecasting {len(series)} series", 2 * sum(map(len, drafts.values()))
@@ -93,13 +88,7 @@ class Forecaster:
             for group in drafts.values():
                 for batch in _batches(self._with_common_season(group)):
                     self._blend(batch, loop_size, bar.update)
-                    yield from _finished(batch, level, failures)
-
-    def _draft(self, series: Series, horizon: int, notes: list[str]) -> Draft:
-        draft = Draft(series, horizon, self.season, self.kept.seasons_of(series))
-        for period in set(self.season or ()) - {1, *draft.history.seasons}:
-            notes += about(series.label, [f"too few values for a season of {period:g} steps"])
-        return draft
+                    yield from _finished(batch, level, log)
 
     def _with_common_season(self, drafts: list[Draft]) -> list[Draft]:
         """Where no calendar tells, a season that many series show is likely in the others too."""
@@ -149,13 +138,9 @@ def _batches(drafts: list[Draft]) -> Iterator[list[Draft]]:
         yield batch
 
 
-def _finished(
-    batch: list[Draft], level: float, failures: dict[Hashable, str]
-) -> Iterator[Forecast]:
+def _finished(batch: list[Draft], level: float, log: Log) -> Iterator[Forecast]:
     final = multiples([draft.errors() for draft in batch], level)
     earlier = multiples([draft.errors(draft.start) for draft in batch], level)
     for draft, *pair in zip(batch, final, earlier, strict=True):
-        try:
+        with log.series(draft.series.label):
             yield draft.finish(level, *pair)
-        except ValueError as error:
-            failures[draft.series.label] = str(error)

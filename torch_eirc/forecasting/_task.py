@@ -2,21 +2,58 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from ._result import WITHOUT_RESERVOIRS, Forecast
-from .evaluation import _calibration as widths
-from .evaluation._backtest import Backtest, interpolate, repeated
+from .evaluation import _calibration as calibration
+from .evaluation._backtest import Backtest, baselines, interpolate
 from .evaluation._conformal import Intervals
 from .evaluation._history import TINY, History
-from .methods._candidates import PERSISTENCE, SEASONAL_NAIVE, simple_methods
-from .methods._combination import Method, blend_weights, blended
+from .methods._combination import Method, blend_weights, blended, simple_methods
 from .methods._seasons import best_season, find_seasons, whole_periods
 from .methods._structural import Structure
 from .tables._series import Series
 
 LONGEST_HISTORY = 5000  # known values; older ones have long faded from every method
+WITHOUT_RESERVOIRS = "without reservoirs"
+_SHORTFALL, _FEWEST_CHECKED = 0.15, 50  # of coverage, beyond which users are warned
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """A series' continuation.
+
+    Attributes:
+        lower, upper: NaN where a lone reservoir's backtest cannot support them.
+        backtest: The first of its errors are those of this forecast's method.
+        parts: Each method's share in the forecast, averaged over the steps ahead.
+        seasons: The periods that were modelled.
+        logarithmic: Whether trend and season were mostly taken on the logarithmic scale.
+    """
+
+    series: Series
+    stamps: pd.Index
+    values: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    backtest: Backtest
+    intervals: Intervals
+    parts: dict[str, float]
+    seasons: tuple[float, ...] = ()
+    logarithmic: bool = False
+
+    @property
+    def too_narrow(self) -> bool:
+        """Whether the intervals fell clearly short in the backtest."""
+        level, coverage = self.intervals.level, self.intervals.coverage
+        return self.intervals.checked >= _FEWEST_CHECKED and coverage < level - _SHORTFALL
+
+
+def mean_parts(parts: list[dict[str, float]]) -> dict[str, float]:
+    """Each method's mean share, the largest first."""
+    return pd.DataFrame(parts).fillna(0).mean().sort_values(ascending=False).to_dict()
 
 
 class Draft:
@@ -76,7 +113,7 @@ class Draft:
         # Errors from before the leading method began say little about those to come.
         leader = methods[weights[:, -1].mean(1).argmax()]
         telling = np.where(np.isnan(leader.forecasts), np.nan, forecasts)
-        factors = widths.size_factors(history, telling, structure.spreads)
+        factors = calibration.size_factors(history, telling, structure.spreads)
         self._ratios = np.abs(telling - history.truth) / (structure.spreads * factors + TINY)
         beyond = history.horizon - history.reach
         self._sizes = structure.far_spreads * np.pad(factors[-1], (0, beyond), "edge")
@@ -91,9 +128,11 @@ class Draft:
         plain = blended(simple, blend_weights(history, simple)) if with_reservoirs else forecasts
         self._backtest = self._compared({"forecast": forecasts, WITHOUT_RESERVOIRS: plain})
 
-    def errors(self, stop: int | None = None) -> widths.Errors:
+    def errors(self, stop: int | None = None) -> calibration.Errors:
         """The errors that set the intervals, or those of them that were known before `stop`."""
-        return widths.errors_before(self.history, self._ratios, stop or len(self.history.values))
+        return calibration.errors_before(
+            self.history, self._ratios, stop or len(self.history.values)
+        )
 
     def finish(self, level: float, multiple: float, earlier_multiple: float) -> Forecast:
         """`earlier_multiple` is from errors before the backtest, and so can be tested in it."""
@@ -123,10 +162,7 @@ class Draft:
         part = self._tested, slice(self._tested_leads)
         origins, truth = self.history.origins[self._tested], self.history.truth[part]
         tested = {name: each[part] for name, each in forecasts.items()}
-        tested[PERSISTENCE] = repeated(self._bridged, origins, self._tested_leads, 1)
-        if self._baseline is not None:
-            naive = repeated(self._bridged, origins, self._tested_leads, self._baseline)
-            tested[SEASONAL_NAIVE] = naive
+        tested |= baselines(self._bridged, origins, self._tested_leads, self._baseline)
         with np.errstate(over="ignore"):
             errors = {name: self._unit * (each - truth) for name, each in tested.items()}
         return Backtest(origins + 1 + self._skipped, errors, self._baseline)

@@ -25,25 +25,19 @@ class Panel:
     stack: Stack | None = None
     across: Across | None = None
 
-    def pick(self, wanted: list[str]) -> pd.DataFrame:
+    def each(self, wanted: list[str], one: bool) -> Iterator[tuple[str | None, pd.DataFrame]]:
+        """The `wanted` series with their ids, or all if none is named; or the `one` that fits."""
         if self.stack is not None:
-            number = self.stack.pick(wanted)
-            return self._series(np.flatnonzero(self.stack.codes == number), self.stack.ids[number])
-        if wanted:
+            ids, rows = self.stack.ids, rows_by_code(self.stack.codes)
+            for number in [self.stack.pick(wanted)] if one else self.stack.select(wanted):
+                yield ids[number], self._series(rows[number], ids[number])
+        elif wanted:
             raise ValueError(
                 "no column tells several series apart, so leave out series=...; "
                 f"columns=NAME chooses among {listing(self.frame.columns)}"
             )
-        return self.frame if self.across is None else self.across.unfold(self.frame, VALUE)
-
-    def each(self, wanted: list[str]) -> Iterator[tuple[str | None, pd.DataFrame]]:
-        """The `wanted` series with their ids, or all if none is named."""
-        if self.stack is None:
-            yield None, self.pick(wanted)
-            return
-        ids, rows = self.stack.ids, list(rows_by_code(self.stack.codes))
-        for number in self.stack.select(wanted):
-            yield ids[number], self._series(rows[number], ids[number])
+        else:
+            yield None, self.frame if self.across is None else self.across.unfold(self.frame, VALUE)
 
     def _series(self, rows: np.ndarray, name: str) -> pd.DataFrame:
         frame = self.frame.take(rows)

@@ -2,19 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Literal
 
 import numpy as np
 import pandas as pd
 
-from . import _missing as gaps
+from ._missing import describe_missing, describe_sentinels, with_absent_rows
 from ._options import Columns, Header, Missing, ReadOptions, as_list, positions_of
 from ._panel import Panel, read_panel
 from .columns._ids import tolerated_repeats
-from .columns._numbers import Notation
 from .columns._table import Table
 from .files._decoding import Text
 from .files._dialect import choose_separator
@@ -67,43 +64,37 @@ def read_series(
         missing, time, date_format, decimal, separator, encoding, header, series, sheet
     )
     notes: list[str] = []
-    frame = read_frame(path, columns, options, notes)
-    notes += gaps.describe_sentinels(frame) + gaps.describe_missing(frame)
+    (frame,) = read_all_series(path, columns, options, notes, one=True)[0].values()
+    notes += describe_sentinels(frame) + describe_missing(frame)
     calendar = Calendar(frame.index if frame.index.is_unique else frame.index.unique())
     remedy = "; insert_gaps=True adds them as NaN" if calendar.absent and not insert_gaps else ""
     notes += [note + remedy for note in calendar.describe_spacing()]
     if insert_gaps:
         if frame.index.has_duplicates:
             raise ValueError(f"{path}: insert_gaps needs distinct time stamps, but some repeat")
-        frame = gaps.with_absent_rows(frame, calendar)
+        frame = with_absent_rows(frame, calendar)
     for note in dict.fromkeys(notes):
         warnings.warn(f"{Path(path).name}: {note}", stacklevel=2)
     return frame
 
 
-def read_frame(
-    path: str | os.PathLike[str], columns: Columns | None, options: ReadOptions, notes: list[str]
-) -> pd.DataFrame:
-    """Return one series of the file in time order, adding to `notes` what had to be guessed."""
-    with _errors_naming(path):
-        wanted = [str(label) for label in as_list(options.series)]
-        frame = _read(Path(path), columns, options, notes).pick(wanted)
-        return _in_time_order(frame, notes)
-
-
 def read_all_series(
-    path: str | os.PathLike[str], columns: Columns | None, options: ReadOptions, notes: list[str]
+    path: str | os.PathLike[str],
+    columns: Columns | None,
+    options: ReadOptions,
+    notes: list[str],
+    one: bool = False,
 ) -> tuple[dict[str | None, pd.DataFrame], dict[str, str]]:
     """Return the series that `options.series` names, or else all, by id in the file's order.
 
-    Each frame is what `read_frame` gives for that id. A file's only series has the id None if
-    no column names it. The second result says what is wrong with those that could not be read.
+    With `one`, several are an error. A file's only series has the id None if no column names it.
+    The second result says what is wrong with those that could not be read.
     """
     frames: dict[str | None, pd.DataFrame] = {}
     failures: dict[str, str] = {}
-    with _errors_naming(path):
+    try:
         wanted = [str(label) for label in as_list(options.series)]
-        chosen = list(_read(Path(path), columns, options, notes).each(wanted))
+        chosen = list(_read(Path(path), columns, options, notes).each(wanted, one))
         for name, frame in chosen:
             prefix, own = f"series {name!r}: " if len(chosen) > 1 else "", list[str]()
             try:
@@ -113,13 +104,6 @@ def read_all_series(
                     raise ValueError(f"{prefix}{error}") from None
                 failures[str(name)] = str(error)
             notes += [prefix + note for note in own]
-    return frames, failures
-
-
-@contextmanager
-def _errors_naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    try:
-        yield
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     except MemoryError as error:
@@ -128,6 +112,7 @@ def _errors_naming(path: str | os.PathLike[str]) -> Iterator[None]:
             f"{path}: not enough memory to read the file{detail}; "
             "cut it down, or close other programs"
         ) from None
+    return frames, failures
 
 
 def _read(path: Path, columns: Columns | None, options: ReadOptions, notes: list[str]) -> Panel:
@@ -142,8 +127,7 @@ def _read(path: Path, columns: Columns | None, options: ReadOptions, notes: list
 
 def _read_table(file: IO[bytes], kind: str, options: ReadOptions, notes: list[str]) -> Table:
     if kind == "parquet":
-        notation = Notation(options.markers, options.decimal, ".", ",")
-        return Table.from_frame(load_parquet(file), notation)
+        return Table.from_frame(load_parquet(file), options.markers, options.decimal)
     separator, encoding = options.separator, options.encoding
     if kind != "text":
         file = workbook_as_text(file, kind, options.sheet, notes)

@@ -82,9 +82,9 @@ def test_backtest_refusals(arguments, message):
 def test_seasons_are_found_only_where_there_are_some():
     noise = np.random.default_rng(0).normal(size=600)
     cycle = np.sin(2 * np.pi * np.arange(600) / 37) + 0.02 * np.arange(600)
-    assert best_season(cycle + 0.1 * noise, 20, calendar=[7]) == 37
+    assert best_season(cycle + 0.1 * noise, 20, known=[7]) == 37
     assert best_season(noise, 20) is None
-    assert best_season(noise.cumsum(), 20, calendar=[5, 400]) == 5
+    assert best_season(noise.cumsum(), 20, known=[5, 400]) == 5
 
 
 @pytest.mark.parametrize("level", [0.5, 0.8, 0.95])

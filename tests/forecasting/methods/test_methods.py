@@ -7,8 +7,13 @@ from sklearn.linear_model import Ridge
 from torch_eirc.forecasting.evaluation._calibration import size_factors
 from torch_eirc.forecasting.evaluation._history import History
 from torch_eirc.forecasting.methods import _structural
-from torch_eirc.forecasting.methods._candidates import reservoir_methods, simple_methods
-from torch_eirc.forecasting.methods._combination import Method, blend_weights, blended
+from torch_eirc.forecasting.methods._combination import (
+    Method,
+    blend_weights,
+    blended,
+    reservoir_methods,
+    simple_methods,
+)
 from torch_eirc.forecasting.methods._direct import direct_forecasts
 from torch_eirc.forecasting.methods._global import corrections
 from torch_eirc.forecasting.methods._seasons import find_seasons, whole_periods

@@ -11,7 +11,7 @@ import numpy as np
 from ..._runtime._files import atomic_path, check_writable
 from ...io._rows import to_csv
 from ...io.time import format_stamps
-from .._result import Forecast
+from .._task import Forecast
 from ..tables._frames import ID_NAME
 
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
@@ -29,9 +29,9 @@ def forecast_rows(forecasts: list[Forecast], digits: int) -> list[list[str]]:
     percent, measured = f"{100 * first.intervals.level:g}", {each.series.name for each in forecasts}
     value_name = first.series.name if len(measured) == 1 else "forecast"
     names = [first.stamps.name or "step", value_name, f"lower_{percent}", f"upper_{percent}"]
-    rows = [[ID_NAME, *names] if _has_ids(forecasts) else names]
+    rows = [names if first.series.label is None else [ID_NAME, *names]]
     for forecast in forecasts:
-        label = [str(forecast.series.label)] if _has_ids(forecasts) else []
+        label = [] if forecast.series.label is None else [str(forecast.series.label)]
         columns = np.stack([forecast.values, forecast.lower, forecast.upper], 1).tolist()
         rows += [
             [*label, stamp, *("" if math.isnan(value) else f"{value:.{digits}g}" for value in row)]
@@ -40,13 +40,9 @@ def forecast_rows(forecasts: list[Forecast], digits: int) -> list[list[str]]:
     return rows
 
 
-def _has_ids(forecasts: list[Forecast]) -> bool:
-    return forecasts[0].series.label is not None
-
-
 def write_table(forecasts: list[Forecast], path: str | os.PathLike[str]) -> None:
     names, *rows = forecast_rows(forecasts, digits=12)
-    for row in rows if _has_ids(forecasts) else []:
+    for row in [] if forecasts[0].series.label is None else rows:
         row[0] = _as_id(row[0])
     text = to_csv([map(_as_text, names), *rows])
     with atomic_path(path) as scratch:

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from ..._runtime._files import atomic_path
 from ...plots._signals import plot_forecast
 from ...plots._style import COLORS
-from .._result import Forecast
+from .._task import Forecast
 
 MOST_DRAWN = 8
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ...io.time import format_stamps
-from .._result import WITHOUT_RESERVOIRS, Forecast
-from ..methods._candidates import PERSISTENCE, SEASONAL_NAIVE
+from .._task import WITHOUT_RESERVOIRS, Forecast, mean_parts
+from ..evaluation._backtest import PERSISTENCE, SEASONAL_NAIVE
 
 _CLEAR_GAIN, _SOME_GAIN = 0.05, 0.005
 
@@ -14,11 +14,6 @@ def report(forecasts: list[Forecast]) -> list[str]:
     """The lines that describe one forecast, or sum up several."""
     lines, errors = _one(forecasts[0]) if len(forecasts) == 1 else _several(forecasts)
     return [*lines, *_verdicts(errors), _coverage(forecasts), "", *_make_up(forecasts)]
-
-
-def mean_parts(parts: list[dict[str, float]]) -> dict[str, float]:
-    """Each method's mean share, the largest first."""
-    return pd.DataFrame(parts).fillna(0).mean().sort_values(ascending=False).to_dict()
 
 
 def aligned(rows: list[list[str]]) -> list[str]:

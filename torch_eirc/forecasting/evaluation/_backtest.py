@@ -12,6 +12,8 @@ from ..._inputs._columns import in_column_order
 from ...nn.models._computer import ReservoirComputer, rolling_forecasts
 from ._conformal import Intervals, forecast_intervals
 
+PERSISTENCE, SEASONAL_NAIVE = "persistence", "seasonal naive"
+
 
 @dataclass(frozen=True)
 class Backtest:
@@ -32,7 +34,7 @@ class Backtest:
     def mean_absolute_error(self, steps: int | slice = slice(None)) -> dict[str, float]:
         """Return each method's mean over all starts and channels; `steps=0` is one step ahead."""
         sizes = {name: np.abs(errors[:, steps]) for name, errors in self.errors.items()}
-        known = ~np.isnan(sizes["persistence"])
+        known = ~np.isnan(sizes[PERSISTENCE])
         return {
             name: float(size[known].mean()) if known.any() else math.nan
             for name, size in sizes.items()
@@ -93,15 +95,18 @@ def backtest(
     if np.isnan(truth).all():
         raise ValueError("series: there are only gaps to score after start; lower it")
 
-    predicted = {
-        "reservoir": model_forecasts(model, filled, starts, horizon).clip(min=minimum),
-        "persistence": repeated(filled, starts - 1, horizon, 1),
-    }
-    if season is not None:
-        predicted["seasonal naive"] = repeated(filled, starts - 1, horizon, season)
+    predicted = {"reservoir": model_forecasts(model, filled, starts, horizon).clip(min=minimum)}
+    predicted |= baselines(filled, starts - 1, horizon, season)
     shape = (len(starts), horizon, *given.shape[1:])
     errors = {name: (each - truth).reshape(shape) for name, each in predicted.items()}
     return Backtest(starts, errors, season)
+
+
+def baselines(
+    values: np.ndarray, origins: np.ndarray, horizon: int, season: int | None
+) -> dict[str, np.ndarray]:
+    periods = {PERSISTENCE: 1, SEASONAL_NAIVE: season}
+    return {name: repeated(values, origins, horizon, n) for name, n in periods.items() if n}
 
 
 def repeated(values: np.ndarray, origins: np.ndarray, horizon: int, period: int) -> np.ndarray:

@@ -9,17 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.cpu._jit import kernel, reordering_part
-from ._state_space import (
-    DEVIATION,
-    DEVIATION_KEEPS,
-    DRIFT,
-    DRIFT_KEEPS,
-    FIRST_WAVE,
-    LEVEL,
-    SLOPE,
-    SLOPE_KEEPS,
-    Bank,
-)
+from ._state_space import DEVIATION, DRIFT, LEVEL, SLOPE, Bank
 
 MEMORY = 0.995  # the share of a model's past errors that still counts after a step
 TEMPER = 0.55  # a power on the likelihood: no model is true, so none should win outright
@@ -29,11 +19,7 @@ _ERRORS, _RECENT_ERRORS, _LOG_SPREADS, _WEIGHTS = range(4)  # rows of a series' 
 
 
 class Filtered(NamedTuple):
-    """Weighted means over the models, after each step of each series.
-
-    The last axis holds the level; the drift, the slope and the deviation for each of their
-    `KEEPS`; and then each wave's cosine and sine.
-    """
+    """Weighted means over the models, after each step of each series. See `Bank.parts`."""
 
     states: np.ndarray  # (B, T, parts)
     gains: np.ndarray  # (B, T, parts) how far an error of 1 moves the states
@@ -47,23 +33,10 @@ def run_filters(bank: Bank, series: list[np.ndarray], seen: np.ndarray) -> Filte
     for row, each in zip(values, series, strict=True):
         row[: len(each)] = each
 
-    angles = np.arange(lengths.max())[:, None] * bank.frequencies
-    loadings = np.zeros((lengths.max(), len(bank.start)))
-    loadings[:, [LEVEL, DEVIATION]] = 1
-    loadings[:, FIRST_WAVE::2], loadings[:, FIRST_WAVE + 1 :: 2] = np.cos(angles), np.sin(angles)
-
-    # States that fade at different rates cannot be averaged together.
-    everyone = np.ones(len(bank.noise), bool)
-    parts = [(LEVEL, everyone)]
-    parts += [(DRIFT, bank.drift_keep == keep) for keep in DRIFT_KEEPS]
-    parts += [(SLOPE, bank.slope_keep == keep) for keep in SLOPE_KEEPS]
-    parts += [(DEVIATION, bank.deviation_keep == keep) for keep in DEVIATION_KEEPS]
-    parts += [(row, everyone) for row in range(FIRST_WAVE, len(bank.start))]
-    rows, members = zip(*parts, strict=True)
-
-    shape = (*values.shape, len(parts))
+    loadings, (rows, members) = bank.loadings(lengths.max()), bank.parts()
+    shape = (*values.shape, len(rows))
     result = Filtered(np.zeros(shape), np.zeros(shape), np.zeros(values.shape))
-    _filter(bank, values, lengths, seen, loadings, np.array(rows), np.array(members, float), result)
+    _filter(bank, values, lengths, seen, loadings, rows, members, result)
     return result
 
 

@@ -14,6 +14,8 @@ from scipy.stats import qmc
 LEVEL, DRIFT, SLOPE, DEVIATION, FIRST_WAVE = range(5)  # rows of a model's state
 # The share of each that is left after a step:
 DRIFT_KEEPS, SLOPE_KEEPS, DEVIATION_KEEPS = (1.0, 0.985), (0.5, 0.7, 0.88), (0.6, 0.85, 0.97)
+TREND = slice(1, 1 + len(DRIFT_KEEPS + SLOPE_KEEPS))  # among `Bank.parts`
+_WAVES = TREND.stop + len(DEVIATION_KEEPS)  # where they start there
 MOST_HARMONICS = 26
 MODELS, FEWER_MODELS, MANY_WAVES = 256, 128, 24
 UNKNOWN = 1e7  # the variance of a level that has not been seen yet
@@ -55,6 +57,39 @@ class Bank(NamedTuple):
     deviation_keep: np.ndarray  # (G,)
     outlier_limit: np.ndarray  # (G,) a larger error moves the state only as far as this one
     frequencies: np.ndarray  # of the waves, in radians a step; each has a cosine and a sine
+
+    def loadings(self, steps: int) -> np.ndarray:
+        """What each state adds to the observation at each step, (steps, D)."""
+        angles = np.arange(steps)[:, None] * self.frequencies
+        rows = np.zeros((steps, len(self.start)))
+        rows[:, [LEVEL, DEVIATION]] = 1
+        rows[:, FIRST_WAVE::2], rows[:, FIRST_WAVE + 1 :: 2] = np.cos(angles), np.sin(angles)
+        return rows
+
+    def parts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each part's state and its models. States that are damped unlike cannot be averaged."""
+        everyone = np.ones(len(self.noise), bool)
+        parts = [(LEVEL, everyone)]
+        parts += [(DRIFT, self.drift_keep == keep) for keep in DRIFT_KEEPS]
+        parts += [(SLOPE, self.slope_keep == keep) for keep in SLOPE_KEEPS]
+        parts += [(DEVIATION, self.deviation_keep == keep) for keep in DEVIATION_KEEPS]
+        parts += [(row, everyone) for row in range(FIRST_WAVE, len(self.start))]
+        rows, members = zip(*parts, strict=True)
+        return np.array(rows), np.array(members, float)
+
+    def from_now(self, parts: np.ndarray) -> np.ndarray:
+        """Rotate (T, parts), so that each row counts the harmonics' phases from its own step."""
+        turns = np.exp(-1j * np.arange(len(parts))[:, None] * self.frequencies)
+        waves = np.ascontiguousarray(parts[:, _WAVES:]).view(complex) * turns
+        return np.hstack([parts[:, :_WAVES], waves.view(float)])
+
+    def response(self, horizon: int) -> np.ndarray:
+        """What each part adds to a forecast, (parts, horizon)."""
+        leads = np.arange(1, horizon + 1)
+        slopes = [np.cumsum(keep ** (leads - 1)) for keep in DRIFT_KEEPS + SLOPE_KEEPS]
+        deviations = [keep**leads for keep in DEVIATION_KEEPS]
+        waves = [wave(speed * leads) for speed in self.frequencies for wave in (np.cos, np.sin)]
+        return np.array([np.ones(horizon), *slopes, *deviations, *waves])
 
 
 @functools.lru_cache(64)

@@ -9,15 +9,13 @@ import numpy as np
 from ..._runtime._threads import for_each
 from ..evaluation._history import TINY, History, running_mean, running_sum
 from ._kalman import MEMORY, TEMPER, Filtered, run_filters
-from ._state_space import DEVIATION_KEEPS, DRIFT_KEEPS, SLOPE_KEEPS, Bank, bank_for
+from ._state_space import TREND, Bank, bank_for
 
 SCALE_TEMPER = 0.5  # on the evidence for each scale
 ERROR_MEMORY = 0.95
 SETTLING_WEIGHT = 0.2
 MANY_GAPS = 0.05  # a series with a larger share gets gains of its own
 _MOST_SERIES, _MOST_CELLS = 32, 2_000_000  # in one run of the filters
-_TREND = slice(1, 1 + len(DRIFT_KEEPS + SLOPE_KEEPS))
-_PASSING = slice(_TREND.stop, _TREND.stop + len(DEVIATION_KEEPS))
 
 
 class Structure(NamedTuple):
@@ -110,8 +108,8 @@ def _mix(history: History, plain: Structure, logged: Structure, share: np.ndarra
 def _read(history: History, bank: Bank, filtered: Filtered, logarithmic: bool) -> Structure:
     """Turn one scale's states into forecasts in the series' own units."""
     values = np.log(history.values) if logarithmic else history.values
-    states, gains = (_from_now(part, bank) for part in filtered[:2])
-    response = _response(bank, history.horizon)
+    states, gains = (bank.from_now(part) for part in filtered[:2])
+    response = bank.response(history.horizon)
     expected = states @ response[:, 0]
     errors = np.abs(np.append(np.nan, values[1:] - expected[:-1]))
     error_size = _error_size(errors, history.settled)
@@ -124,12 +122,12 @@ def _read(history: History, bank: Bank, filtered: Filtered, logarithmic: bool) -
         if not logarithmic:
             return forecasts, spreads
         # Growth goes on in a straight line, since a few good years rarely compound.
-        growth = (states[origins, _TREND] @ response[_TREND, :count]).clip(min=0)
+        growth = (states[origins, TREND] @ response[TREND, :count]).clip(min=0)
         forecasts = _exp(forecasts - growth) * (1 + growth)
         return forecasts, forecasts * spreads + TINY
 
     far, far_spreads = ahead(history.origins[-1:], history.horizon)
-    level, slope = states[:, 0], states[:, _TREND].sum(1)
+    level, slope = states[:, 0], states[:, TREND].sum(1)
     unit = _exp(level) if logarithmic else 1.0
     return Structure(
         *ahead(history.origins, history.reach),
@@ -155,19 +153,3 @@ def _error_size(errors: np.ndarray, settled: int) -> np.ndarray:
 def _exp(logs: np.ndarray) -> np.ndarray:
     """Values are at most 1, so a far larger one comes from a wild early state."""
     return np.exp(logs.clip(-100, 5))
-
-
-def _from_now(parts: np.ndarray, bank: Bank) -> np.ndarray:
-    """Turn the waves of (T, parts), so that each row counts their phases from its own step."""
-    turns = np.exp(-1j * np.arange(len(parts))[:, None] * bank.frequencies)
-    waves = np.ascontiguousarray(parts[:, _PASSING.stop :]).view(complex) * turns
-    return np.hstack([parts[:, : _PASSING.stop], waves.view(float)])
-
-
-def _response(bank: Bank, horizon: int) -> np.ndarray:
-    """What each part of the state adds to a forecast, (parts, horizon)."""
-    leads = np.arange(1, horizon + 1)
-    slopes = [np.cumsum(keep ** (leads - 1)) for keep in DRIFT_KEEPS + SLOPE_KEEPS]
-    deviations = [keep**leads for keep in DEVIATION_KEEPS]
-    waves = [wave(speed * leads) for speed in bank.frequencies for wave in (np.cos, np.sin)]
-    return np.array([np.ones(horizon), *slopes, *deviations, *waves])

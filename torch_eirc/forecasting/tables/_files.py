@@ -6,11 +6,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from ...io import _missing as gaps
+from ...io._missing import describe_sentinels, is_plainly_a_marker, likely_sentinels
 from ...io._options import ReadOptions
 from ...io._reader import read_all_series
 from ...io.columns._vocabulary import listing, names_a_time, words_of
-from ._series import Series, about, on_calendar
+from ._log import Log
+from ._series import Series, on_calendar
 
 _PLACE_NAME = re.compile(r"(\w+ )?(id|lat|lon|lng|latitude|longitude)")
 _CODE_NAME = re.compile(r"\b(qn|qc|qa|qf|q|quality|qualitaets?|flags?|code|status|ind)\b")
@@ -21,22 +22,21 @@ def read_file(
     path: str | os.PathLike[str],
     columns: list[str] | bool,
     options: ReadOptions,
-    notes: list[str],
+    log: Log,
     preferred: str | None = None,
-) -> tuple[list[Series], dict[str, str]]:
+) -> list[Series]:
     """Read the series of a file that `options.series` names, or else all of them.
 
     Args:
         columns: Those to read, True for all, or False for one: `preferred`, or else the first
             that holds measurements.
-
-    Returns:
-        The series, and by id what is wrong with the others. A lone series raises instead.
     """
     named = None if isinstance(columns, bool) else columns
-    frames, failures = read_all_series(path, named, options, notes)
+    frames, failures = read_all_series(path, named, options, log.notes)
+    log.failures.update(failures.items())
     widest = max(frames.values(), key=len)
-    chosen = None if columns or widest.shape[1] == 1 else choose_column(widest, preferred, notes)
+    is_open = not columns and widest.shape[1] > 1
+    chosen = choose_column(widest, preferred, log.notes) if is_open else None
     wanted = [
         (key, frame[name])
         for key, frame in frames.items()
@@ -45,26 +45,21 @@ def read_file(
     alone, found = len(wanted) + len(failures) == 1, []
     for key, data in wanted:
         parts = ([] if key is None else [key]) + [data.name] * (len(wanted) > len(frames))
-        label, own = None if alone else " / ".join(parts), list[str]()
-        try:
-            data = _without_sentinels(data, options, own)
-            found.append(on_calendar(data, own, label, from_file=True))
-        except ValueError as error:
-            if label is None:
-                raise
-            failures[label] = str(error)
-        notes += about(label, own)
-    return found, failures
+        label = None if alone else " / ".join(parts)
+        with log.series(label) as notes:
+            data = _without_sentinels(data, options, notes)
+            found.append(on_calendar(data, notes, label, from_file=True))
+    return found
 
 
 def _without_sentinels(data: pd.Series, options: ReadOptions, notes: list[str]) -> pd.Series:
     """A forecast of a series with -200 in it is of no use, so here the suspicion is acted on."""
     if options.missing is not None:
-        notes += gaps.describe_sentinels(data.to_frame())
+        notes += describe_sentinels(data.to_frame())
         return data
-    for code in gaps.likely_sentinels(data.to_numpy()):
+    for code in likely_sentinels(data.to_numpy()):
         found = f"{code:.10g} ({int((data == code).sum())} times)"
-        if gaps.is_plainly_a_marker(code, data.to_numpy()):
+        if is_plainly_a_marker(code, data.to_numpy()):
             notes.append(
                 f"took {found} for missing data; "
                 f"missing={code:.10g} confirms that, and missing=none keeps it as a value"

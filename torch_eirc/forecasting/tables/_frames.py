@@ -4,13 +4,17 @@ from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..._inputs._arrays import lists_sequences, on_cpu
+from ...io._missing import likely_sentinels
 from ...io.columns._cells import first_rows, rows_by_code
 from ...io.columns._vocabulary import listing, names_a_label, words_of
 from ...io.time import indexed_by_time
 from ._files import choose_column
+from ._log import Log
+from ._series import Series, on_calendar
 
 ID_NAME = "series"
 _VALUE_NAMES = ("y", "target", "value", "values")
@@ -27,6 +31,16 @@ class Collection:
 
     series: dict[Hashable, Any]
     id_types: dict[Hashable, Any]
+
+    def checked(self, log: Log) -> list[Series]:
+        """Those that can be forecast. Of the others, the `log` gets the reason and no notes."""
+        found = []
+        for label, data in self.series.items():
+            with log.series(label) as notes:
+                own: list[str] = []
+                found.append(_prepared(data, label, own))
+                notes += own
+        return found
 
 
 def collect(data: Any, notes: list[str]) -> Collection:
@@ -147,3 +161,28 @@ def _could_label(column: pd.Series) -> bool:
     if column.dtype.kind not in "Oiuf" or column.nunique() > len(column) / 2:
         return False
     return column.dtype.kind != "f" or bool((column.dropna() % 1 == 0).all())
+
+
+def _prepared(data: Any, label: Hashable, notes: list[str]) -> Series:
+    if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
+        data = data.iloc[:, 0]
+    values = _numbers(data)
+    if infinite := int(np.isinf(values).sum()):
+        notes.append(f"{infinite} infinite value(s) count as missing")
+        values = np.where(np.isinf(values), np.nan, values)
+    for code in likely_sentinels(values) if len(values) else []:
+        notes.append(f"{code:.10g} looks like a marker for missing data; if it is, make it NaN")
+    index = data.index if isinstance(data, pd.Series) else None
+    return on_calendar(pd.Series(values, index), notes, label, from_file=False)
+
+
+def _numbers(data: Any) -> np.ndarray:
+    if isinstance(data, pd.Series) and data.dtype.kind == "O":
+        numbers = pd.to_numeric(data.astype(object), errors="coerce")
+        if len(words := data[numbers.isna().to_numpy() & data.notna().to_numpy()]):
+            raise ValueError(f"expected numbers, got {words.iloc[0]!r}; make it NaN if it is a gap")
+        data = numbers
+    values = on_cpu("values", data).double().numpy()
+    if values.ndim != 1 and values.shape[1:] != (1,):
+        raise ValueError(f"expected a series of shape (steps,), got {values.shape}")
+    return values.reshape(-1)

@@ -1,20 +1,15 @@
 """One series on its calendar."""
 
-import re
-from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...io.columns._vocabulary import listing
 from ...io.time import Calendar, Observations
 
 FEWEST_VALUES = 8
 _HELD_OUT = 0.25
-_MOST_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -30,11 +25,6 @@ class Series:
         """The first step of the last quarter of the known values."""
         known = np.flatnonzero(~np.isnan(self.values))
         return int(known[round(len(known) * (1 - _HELD_OUT)) - 1]) + 1
-
-
-def about(label: Hashable, notes: list[str]) -> list[str]:
-    """Say which of several series the `notes` concern."""
-    return notes if label is None else [f"series {label!r}: {note}" for note in notes]
 
 
 def on_calendar(data: pd.Series, notes: list[str], label: Hashable, *, from_file: bool) -> Series:
@@ -62,31 +52,3 @@ def on_calendar(data: pd.Series, notes: list[str], label: Hashable, *, from_file
     if not calendar.regular:
         notes.append("the rows count as consecutive steps; resample the data for a true calendar")
     return Series(str(data.name), values, calendar, label)
-
-
-def condensed(notes: list[str]) -> list[str]:
-    """The distinct notes. Those `about` single series are joined where alike, and cut short."""
-    general, labels = [], defaultdict(list)
-    for note in dict.fromkeys(notes):
-        if match := re.fullmatch(r"series (.+?): (.*)", note):
-            labels[match[2]].append(match[1])
-        else:
-            general.append(note)
-    own = [
-        f"series {first}{f' and {len(others)} more' * bool(others)}: {note}"
-        for note, (first, *others) in labels.items()
-    ]
-    more = len(own) - _MOST_LISTED
-    return general + own[:_MOST_LISTED] + [f"and {more} more such notes on series"] * (more > 0)
-
-
-def describe_failures(failures: Mapping[Any, str]) -> str:
-    """One line on the series that could not be forecast."""
-    if None in failures or not failures:
-        return failures.get(None, "")
-    by_reason = defaultdict(list)
-    for label, reason in failures.items():
-        by_reason[reason].append(label)
-    reasons = [f"{listing(labels, _MOST_LISTED)}: {why}" for why, labels in by_reason.items()]
-    more = "; and others" * (len(reasons) > _MOST_LISTED)
-    return f"could not forecast {len(failures)} series. {'; '.join(reasons[:_MOST_LISTED])}{more}"

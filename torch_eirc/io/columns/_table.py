@@ -52,7 +52,7 @@ class Table:
                 self.samples[column] = [decode(cell) for cell in sample_of(filled, 200)]
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame, notation: Notation) -> Self:
+    def from_frame(cls, frame: pd.DataFrame, markers: frozenset[str], decimal: str | None) -> Self:
         def spelled(column: int) -> np.ndarray:
             cells = frame.iloc[:, column]
             return encode(cells.astype(str).where(cells.notna(), "").tolist())
@@ -64,6 +64,7 @@ class Table:
             data.append(spelled(column) if values is None else values)
             samples.append([str(cell) for cell in sample_of(cells.dropna().array, 200)] * numeric)
         names = [" ".join(name).strip() if isinstance(name, tuple) else str(name) for name in frame]
+        notation = Notation(markers, decimal, ".", ",")
         return cls(names, data, samples, np.arange(1, len(frame) + 1), notation, spelled)
 
     def cells(self, column: int) -> np.ndarray:

@@ -16,13 +16,6 @@ HEAD_LINES = 1000
 TAIL_LINES = 200
 _HEAD_CHARACTERS = 2**20  # which cut the head short where lines are very long
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _FOREIGN = {b"\x89HDF": "an HDF5 file", b"%PDF": "a PDF file"}
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
@@ -162,9 +155,11 @@ def _check_is_table(start: str) -> None:
 
 
 def _wide_encoding(start: bytes) -> str | None:
-    for mark, name in _MARKS.items():
-        if start.startswith(mark):
-            return name
+    # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     # Without a mark, UTF-16 shows as a zero in every other byte.
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:

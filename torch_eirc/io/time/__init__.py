@@ -5,7 +5,6 @@ Outside `io`, only the names below are used. `indexed_by_time` finds a DataFrame
 """
 
 from ._calendar import Calendar, format_stamps
-from ._frames import indexed_by_time
-from ._observations import Observations
+from ._frames import Observations, indexed_by_time
 
 __all__ = ["Calendar", "Observations", "format_stamps", "indexed_by_time"]
