@@ -25,7 +25,7 @@ def forecast(
 ) -> pd.DataFrame:
     """Forecast one series or thousands, with intervals.
 
-    It blends trend and season, reservoirs and naive forecasts by how each has done along the
+    It combines trend and season, reservoirs and naive forecasts by how each has done along the
     series. The series of one call share a readout, so related ones are best passed together.
 
     Args:

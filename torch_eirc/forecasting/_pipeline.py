@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from tqdm.auto import tqdm
 
-from ._task import Draft, Forecast
-from .evaluation._calibration import multiples
+from ._task import Forecast, Task
+from .evaluation._calibration import multipliers
 from .methods._combination import reservoir_methods
 from .methods._global import INPUTS, READOUT_SHAPE, corrections
-from .methods._structural import structures
+from .methods._structural import fit_bank
 from .tables._log import Log
 from .tables._series import Series
 
@@ -36,9 +36,9 @@ class Learned:
     readouts: list[tuple[str, np.ndarray]] = field(default_factory=list)
     series: dict[str, tuple[tuple[float, ...], int]] = field(default_factory=dict)
 
-    def add(self, batch: list[Draft], readout: np.ndarray) -> None:
+    def add(self, batch: list[Task], readout: np.ndarray) -> None:
         number = len(self.readouts)
-        self.series |= {_key(draft.series): (draft.history.seasons, number) for draft in batch}
+        self.series |= {_key(task.series): (task.history.seasons, number) for task in batch}
         self.readouts.append((batch[0].series.calendar.step, readout))
 
     def seasons_of(self, series: Series) -> tuple[float, ...] | None:
@@ -73,50 +73,50 @@ class Forecaster:
         self, series: list[Series], horizon: int, level: float, log: Log
     ) -> Iterator[Forecast]:
         """Yield forecasts, a calendar at a time. A series that fails goes into the `log`."""
-        drafts = defaultdict(list)
+        tasks = defaultdict(list)
         for each in series:
             with log.series(each.label) as notes:
-                draft = Draft(each, horizon, self.season, self.kept.seasons_of(each))
-                drafts[each.calendar.step].append(draft)
-                for period in set(self.season or ()) - {1, *draft.history.seasons}:
+                task = Task(each, horizon, self.season, self.kept.seasons_of(each))
+                tasks[each.calendar.step].append(task)
+                for period in set(self.season or ()) - {1, *task.history.seasons}:
                     notes.append(f"too few values for a season of {period:g} steps")
         loop_size = self.hidden_size if len(series) <= MOST_CLOSED_LOOPS else 0
         # Each series passes two stages, which take about as long as each other.
-        title, stages = f"Forecasting {len(series)} series", 2 * sum(map(len, drafts.values()))
+        title, stages = f"Forecasting {len(series)} series", 2 * sum(map(len, tasks.values()))
         quiet = {"disable": True} if len(series) < 2 else {}
         with tqdm(desc=title, total=stages, bar_format=_BAR, delay=0.5, **quiet) as bar:
-            for group in drafts.values():
+            for group in tasks.values():
                 for batch in _batches(self._with_common_season(group)):
-                    self._blend(batch, loop_size, bar.update)
+                    self._combine(batch, loop_size, bar.update)
                     yield from _finished(batch, level, log)
 
-    def _with_common_season(self, drafts: list[Draft]) -> list[Draft]:
+    def _with_common_season(self, tasks: list[Task]) -> list[Task]:
         """Where no calendar tells, a season that many series show is likely in the others too."""
-        calendar = drafts[0].series.calendar
-        shown = Counter(draft.history.seasons[:1] for draft in drafts if draft.history.seasons)
+        calendar = tasks[0].series.calendar
+        shown = Counter(task.history.seasons[:1] for task in tasks if task.history.seasons)
         if self.season or calendar.dated or not shown:
-            return drafts
+            return tasks
         common, count = shown.most_common(1)[0]
-        if count < max(COMMON_SEASON * len(drafts), 3):
-            return drafts
+        if count < max(COMMON_SEASON * len(tasks), 3):
+            return tasks
         return [
-            draft if self.kept.seasons_of(draft.series) is not None else draft.with_season(common)
-            for draft in drafts
+            task if self.kept.seasons_of(task.series) is not None else task.with_season(common)
+            for task in tasks
         ]
 
-    def _blend(self, batch: list[Draft], loop_size: int, done: Callable[[int], object]) -> None:
-        histories = [draft.history for draft in batch]
-        found = structures(histories, done)
+    def _combine(self, batch: list[Task], loop_size: int, done: Callable[[int], object]) -> None:
+        histories = [task.history for task in batch]
+        found = fit_bank(histories, done)
         if not self.reservoirs:
-            for draft, structure in zip(batch, found, strict=True):
-                draft.blend(structure, [])
+            for task, fit in zip(batch, found, strict=True):
+                task.combine(fit, [])
                 done(1)
             return
         kept = self.kept.readout_for(batch[0].series)
         changes, readout = corrections(histories, found, self.seed, kept)
-        for draft, structure, change in zip(batch, found, changes, strict=True):
-            methods = reservoir_methods(draft.history, structure, change, self.seed, loop_size)
-            draft.blend(structure, methods)
+        for task, fit, change in zip(batch, found, changes, strict=True):
+            methods = reservoir_methods(task.history, fit, change, self.seed, loop_size)
+            task.combine(fit, methods)
             done(1)
         self.learned.add(batch, readout)
 
@@ -126,21 +126,21 @@ def _key(series: Series) -> str:
     return repr((series.label, series.name, series.calendar.step))
 
 
-def _batches(drafts: list[Draft]) -> Iterator[list[Draft]]:
+def _batches(tasks: list[Task]) -> Iterator[list[Task]]:
     """Split evenly, and empty the list so that finished series can be freed."""
-    reach = max(draft.history.reach for draft in drafts)
-    rows = np.cumsum([len(draft.history.origins) for draft in drafts])
-    cells = rows[-1] * (READOUT_SHAPE[1] + _ARRAYS_OF_FORECASTS * reach)
-    cells += sum(INPUTS * len(draft.history.values) + draft.history.horizon for draft in drafts)
+    leads = max(task.history.leads for task in tasks)
+    rows = np.cumsum([len(task.history.origins) for task in tasks])
+    cells = rows[-1] * (READOUT_SHAPE[1] + _ARRAYS_OF_FORECASTS * leads)
+    cells += sum(INPUTS * len(task.history.values) + task.history.horizon for task in tasks)
     count = math.ceil(cells / _MOST_CELLS)
     for size in np.unique((rows - 1) * count // rows[-1], return_counts=True)[1]:
-        batch, drafts[:size] = drafts[:size], []
+        batch, tasks[:size] = tasks[:size], []
         yield batch
 
 
-def _finished(batch: list[Draft], level: float, log: Log) -> Iterator[Forecast]:
-    final = multiples([draft.errors() for draft in batch], level)
-    earlier = multiples([draft.errors(draft.start) for draft in batch], level)
-    for draft, *pair in zip(batch, final, earlier, strict=True):
-        with log.series(draft.series.label):
-            yield draft.finish(level, *pair)
+def _finished(batch: list[Task], level: float, log: Log) -> Iterator[Forecast]:
+    final = multipliers([task.errors() for task in batch], level)
+    earlier = multipliers([task.errors(task.start) for task in batch], level)
+    for task, *pair in zip(batch, final, earlier, strict=True):
+        with log.series(task.series.label):
+            yield task.finish(level, *pair)

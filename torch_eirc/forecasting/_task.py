@@ -1,4 +1,4 @@
-"""One series on its way through a batch: scaled, blended, and then given intervals."""
+"""One series on its way through a batch: scaling, combination, intervals and the result."""
 
 import math
 from collections.abc import Sequence
@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .evaluation import _calibration as calibration
 from .evaluation._backtest import Backtest, baselines, interpolate
+from .evaluation._calibration import Errors, errors_before, size_factors
 from .evaluation._conformal import Intervals
 from .evaluation._history import TINY, History
-from .methods._combination import Method, blend_weights, blended, simple_methods
+from .methods._combination import Method, combination_weights, combined, simple_methods
 from .methods._seasons import best_season, find_seasons, whole_periods
-from .methods._structural import Structure
+from .methods._structural import BankFit
 from .tables._series import Series
 
 LONGEST_HISTORY = 5000  # known values; older ones have long faded from every method
@@ -26,7 +26,7 @@ class Forecast:
     """A series' continuation.
 
     Attributes:
-        lower, upper: NaN where a lone reservoir's backtest cannot support them.
+        lower, upper: NaN where a single reservoir's backtest cannot support them.
         backtest: The first of its errors are those of this forecast's method.
         parts: Each method's share in the forecast, averaged over the steps ahead.
         seasons: The periods that were modelled.
@@ -56,8 +56,8 @@ def mean_parts(parts: list[dict[str, float]]) -> dict[str, float]:
     return pd.DataFrame(parts).fillna(0).mean().sort_values(ascending=False).to_dict()
 
 
-class Draft:
-    """Call `blend` once the batch has run, and then `finish`.
+class Task:
+    """Call `combine` once the batch has run, and then `finish`.
 
     Args:
         given: Seasons to use in place of the calendar's. (1,) means none at all.
@@ -77,69 +77,68 @@ class Draft:
         # A power of two, so that scaling rounds nothing.
         self._unit = math.ldexp(1, min(math.frexp(np.nanmax(np.abs(values)))[1], 1023))
         values = values / self._unit
-        self._bridged = interpolate(values[:, None])[:, 0]
+        self._filled = interpolate(values[:, None])[:, 0]
 
         known = series.calendar.true_seasons if given is None else given
         if found is None:
-            found = () if tuple(known) == (1,) else find_seasons(self._bridged, known)
+            found = () if tuple(known) == (1,) else find_seasons(self._filled, known)
         found = tuple(period for period in found if period < len(values))
         self.history = History(values, found, horizon)
         self.start = max(series.backtest_start() - self._skipped, len(values) // 2)
         self._tested_leads = min(horizon, max((len(values) - self.start) // 2, 1))
         self._periods = whole_periods(found)
-        self._baseline = best_season(self._bridged[: self.start], self._tested_leads, self._periods)
+        self._baseline = best_season(self._filled[: self.start], self._tested_leads, self._periods)
         if given is not None and round(given[0]) <= self.start:
             self._baseline = round(given[0])
 
-    def with_season(self, known: Sequence[float]) -> "Draft":
-        """The draft that it would be if its calendar had these seasons."""
+    def with_season(self, known: Sequence[float]) -> "Task":
+        """The task that it would be if its calendar had these seasons."""
         if self.history.seasons[:1] == known:
             return self
-        return Draft(self.series, self.history.horizon, None, find_seasons(self._bridged, known))
+        return Task(self.series, self.history.horizon, None, find_seasons(self._filled, known))
 
-    def blend(self, structure: Structure, with_reservoirs: list[Method]) -> None:
+    def combine(self, fit: BankFit, with_reservoirs: list[Method]) -> None:
         """Weigh the methods, and measure the errors of the result."""
         history = self.history
         periods = sorted({*self._periods, self._baseline or 1} - {1})
-        simple = simple_methods(history, structure, periods)
+        simple = simple_methods(history, fit, periods)
         methods = with_reservoirs + simple
-        weights = blend_weights(history, methods)
-        forecasts = blended(methods, weights)
+        weights = combination_weights(history, methods)
+        forecasts = combined(methods, weights)
         self._parts: dict[str, float] = {}
         for method, weight in zip(methods, weights[:, -1].mean(1).tolist(), strict=True):
             self._parts[method.name] = self._parts.get(method.name, 0.0) + weight
-        self._logarithmic = bool(structure.log_share[-1] > 0.5)
+        self._logarithmic = bool(fit.log_share[-1] > 0.5)
 
         # Errors from before the leading method began say little about those to come.
         leader = methods[weights[:, -1].mean(1).argmax()]
-        telling = np.where(np.isnan(leader.forecasts), np.nan, forecasts)
-        factors = calibration.size_factors(history, telling, structure.spreads)
-        self._ratios = np.abs(telling - history.truth) / (structure.spreads * factors + TINY)
-        beyond = history.horizon - history.reach
-        self._sizes = structure.far_spreads * np.pad(factors[-1], (0, beyond), "edge")
-        # Past the backtest's reach, the forecast returns slowly to the bank's.
-        departure = forecasts[-1] - structure.forecasts[-1]
-        fading = departure[-1] * np.exp(-np.arange(beyond) / history.reach)
-        self._values = (structure.far + np.append(departure, fading)).clip(min=history.floor)
+        relevant = np.where(np.isnan(leader.forecasts), np.nan, forecasts)
+        factors = size_factors(history, relevant, fit.spreads)
+        self._ratios = np.abs(relevant - history.truth) / (fit.spreads * factors + TINY)
+        beyond = history.horizon - history.leads
+        self._sizes = fit.far_spreads * np.pad(factors[-1], (0, beyond), "edge")
+        # Past the backtest's leads, the forecast returns slowly to the bank's.
+        departure = forecasts[-1] - fit.forecasts[-1]
+        fading = departure[-1] * np.exp(-np.arange(beyond) / history.leads)
+        self._values = (fit.far + np.append(departure, fading)).clip(min=history.floor)
 
-        if np.ptp(self._bridged) == 0:  # exactly, and not just to the last digit
-            self._values[:], self._sizes[:] = self._bridged[0], 0
+        if np.ptp(self._filled) == 0:  # exactly, and not just to the last digit
+            self._values[:], self._sizes[:] = self._filled[0], 0
 
-        plain = blended(simple, blend_weights(history, simple)) if with_reservoirs else forecasts
+        plain_weights = combination_weights(history, simple) if with_reservoirs else weights
+        plain = combined(simple, plain_weights)
         self._backtest = self._compared({"forecast": forecasts, WITHOUT_RESERVOIRS: plain})
 
-    def errors(self, stop: int | None = None) -> calibration.Errors:
+    def errors(self, stop: int | None = None) -> Errors:
         """The errors that set the intervals, or those of them that were known before `stop`."""
-        return calibration.errors_before(
-            self.history, self._ratios, stop or len(self.history.values)
-        )
+        return errors_before(self.history, self._ratios, stop or len(self.history.values))
 
-    def finish(self, level: float, multiple: float, earlier_multiple: float) -> Forecast:
-        """`earlier_multiple` is from errors before the backtest, and so can be tested in it."""
+    def finish(self, level: float, multiplier: float, earlier_multiplier: float) -> Forecast:
+        """`earlier_multiplier` is from errors before the backtest, and so can be tested in it."""
         later = self._ratios[self._tested, : self._tested_leads]
         later = later[~np.isnan(later)]
-        coverage = float(np.mean(later <= earlier_multiple)) if len(later) else math.nan
-        width = multiple * self._sizes
+        coverage = float(np.mean(later <= earlier_multiplier)) if len(later) else math.nan
+        width = multiplier * self._sizes
         lower, upper = (self._values - width).clip(min=self.history.floor), self._values + width
         with np.errstate(over="ignore"):
             values, lower, upper, width = self._unit * np.stack([self._values, lower, upper, width])
@@ -162,7 +161,7 @@ class Draft:
         part = self._tested, slice(self._tested_leads)
         origins, truth = self.history.origins[self._tested], self.history.truth[part]
         tested = {name: each[part] for name, each in forecasts.items()}
-        tested |= baselines(self._bridged, origins, self._tested_leads, self._baseline)
+        tested |= baselines(self._filled, origins, self._tested_leads, self._baseline)
         with np.errstate(over="ignore"):
             errors = {name: self._unit * (each - truth) for name, each in tested.items()}
         return Backtest(origins + 1 + self._skipped, errors, self._baseline)

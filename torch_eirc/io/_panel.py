@@ -8,13 +8,13 @@ import pandas as pd
 
 from ._options import Columns, ReadOptions, as_list, distinct_names, positions_of
 from .columns._cells import rows_by_code
-from .columns._ids import Stack, describing, find_ids
+from .columns._ids import SeriesIds, find_ids, label_columns
 from .columns._table import Table
 from .columns._vocabulary import listing, named_part, names_a_label, names_an_id
 from .time._components import part_values
 from .time._index import IndexReader
 from .time._numeric import describe_lost_dates
-from .time._wide import VALUE, Across, find_cycle, find_wide
+from .time._wide import VALUE, TimeColumns, find_cycle, find_wide
 
 
 @dataclass
@@ -22,14 +22,14 @@ class Panel:
     """The values of all of a file's series, with a row for each of the table's rows."""
 
     frame: pd.DataFrame
-    stack: Stack | None = None
-    across: Across | None = None
+    series_ids: SeriesIds | None = None
+    across: TimeColumns | None = None
 
     def each(self, wanted: list[str], one: bool) -> Iterator[tuple[str | None, pd.DataFrame]]:
         """The `wanted` series with their ids, or all if none is named; or the `one` that fits."""
-        if self.stack is not None:
-            ids, rows = self.stack.ids, rows_by_code(self.stack.codes)
-            for number in [self.stack.pick(wanted)] if one else self.stack.select(wanted):
+        if self.series_ids is not None:
+            ids, rows = self.series_ids.ids, rows_by_code(self.series_ids.codes)
+            for number in [self.series_ids.pick(wanted)] if one else self.series_ids.select(wanted):
                 yield ids[number], self._series(rows[number], ids[number])
         elif wanted:
             raise ValueError(
@@ -37,12 +37,12 @@ class Panel:
                 f"columns=NAME chooses among {listing(self.frame.columns)}"
             )
         else:
-            yield None, self.frame if self.across is None else self.across.unfold(self.frame, VALUE)
+            yield None, self.frame if self.across is None else self.across.melt(self.frame, VALUE)
 
     def _series(self, rows: np.ndarray, name: str) -> pd.DataFrame:
         frame = self.frame.take(rows)
         if self.across is not None:
-            return self.across.unfold(frame, name if self.across.wide and name else VALUE)
+            return self.across.melt(frame, name if self.across.wide and name else VALUE)
         numbered = isinstance(self.frame.index, pd.RangeIndex)
         return frame.reset_index(drop=True) if numbered else frame
 
@@ -53,13 +53,13 @@ def read_panel(
     names = distinct_names(table.names)
     # Who names the time or the values has a table in mind whose time runs down the rows.
     unnamed = columns is None or (as_list(columns) == [VALUE] and VALUE not in names)
-    may_unfold = options.time is None and unnamed
+    may_melt = options.time is None and unnamed
     index, used = None, list[int]()
     if options.time is not False:
         dated = table.without_blank_rows()
         chosen = None if options.time is None else positions_of(options.time, names, "time")
         index, used = _read_index(dated, chosen, options, notes)
-        if may_unfold and (wide := _read_wide(dated, index, used, options, notes)):
+        if may_melt and (wide := _read_wide(dated, index, used, options, notes)):
             return wide
         table = table if index is None else dated
         if index is None or index.dtype.kind in "if":
@@ -72,7 +72,7 @@ def read_panel(
 
     free = [column for column in range(len(names)) if column not in used]
     across = None
-    if may_unfold and index is not None:
+    if may_melt and index is not None:
         across = find_cycle(table.names, free, index, notes)
     if across and any(table.samples[c] and not table.is_numeric(c) for c in across.columns):
         across = None
@@ -92,7 +92,7 @@ def read_panel(
         if not wanted:
             raise ValueError(f"{columns!r} holds the time; name the values with columns=NAME")
     frame = _values(table, wanted, index, across is None, notes)
-    return Panel(frame, Stack(table, ids, labels) if ids else None, across)
+    return Panel(frame, SeriesIds(table, ids, labels) if ids else None, across)
 
 
 def _read_index(
@@ -105,7 +105,7 @@ def _read_index(
             continue
         free = [c for c, sample in enumerate(table.samples) if sample and c not in reader.used]
         # A counter that starts again is the time only if ids explain why it does.
-        if not stacked or find_ids(table, describing(table, free), index):
+        if not stacked or find_ids(table, label_columns(table, free), index):
             notes += reader.notes
             return index, reader.used
     return None, []
@@ -138,7 +138,7 @@ def _read_wide(
     if months is not None and months.is_unique:
         return Panel(frame, None, across)
     ids = find_ids(table, labels, index, wide=True) if rows > 1 else labels[:1]
-    return Panel(frame, Stack(table, ids, labels) if ids or rows > 1 else None, across)
+    return Panel(frame, SeriesIds(table, ids, labels) if ids or rows > 1 else None, across)
 
 
 def _ids_by_name(
@@ -148,7 +148,7 @@ def _ids_by_name(
     wanted = {str(label) for label in as_list(options.series)}
     named = [column for column in labels if names_an_id(table.names[column])]
     if wanted:
-        columns = dict.fromkeys(named + describing(table, labels))
+        columns = dict.fromkeys(named + label_columns(table, labels))
         found = {c: wanted & set(table.labels(c).categories) for c in columns}
         return [column for column in columns if found[column]][: len(wanted)] or named[:1]
     for column in labels:

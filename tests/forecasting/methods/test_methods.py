@@ -9,8 +9,8 @@ from torch_eirc.forecasting.evaluation._history import History
 from torch_eirc.forecasting.methods import _structural
 from torch_eirc.forecasting.methods._combination import (
     Method,
-    blend_weights,
-    blended,
+    combination_weights,
+    combined,
     reservoir_methods,
     simple_methods,
 )
@@ -25,7 +25,7 @@ def noise(*shape, seed=0):
 
 
 def structure_of(history):
-    return _structural.structures([history], lambda _: None)[0]
+    return _structural.fit_bank([history], lambda _: None)[0]
 
 
 def covariance_of(model, steps):
@@ -34,11 +34,11 @@ def covariance_of(model, steps):
     apart, earlier = np.abs(t[:, None] - t), np.minimum(t[:, None], t)
     start, step = model.start[:, 0], model.step[:, 0]
     summed = np.tril(np.ones((steps, steps)), -1)
-    kept = model.drift_keep[0] ** t
+    kept = model.drift_damping[0] ** t
     drifted = start[1] * kept**2 + step[1] * (np.cumsum(kept**2) - kept**2)
-    growth = drifted[earlier] * kept[apart] + start[2] * model.slope_keep[0] ** apart
+    growth = drifted[earlier] * kept[apart] + start[2] * model.slope_damping[0] ** apart
     total = start[0] + step[0] * earlier + summed @ growth @ summed.T
-    total += start[3] * model.deviation_keep[0] ** apart + model.noise[0] * np.eye(steps)
+    total += start[3] * model.ar_damping[0] ** apart + model.noise[0] * np.eye(steps)
     for speed, size, change in zip(model.frequencies, start[4::2], step[4::2], strict=True):
         total += (size + change * earlier) * np.cos(speed * apart)
     return total
@@ -81,7 +81,7 @@ def test_nothing_after_an_origin_reaches_its_forecast(count):
         change = corrections([history], [structure], 0, None)[0][0]
         methods = reservoir_methods(history, structure, change, 0, 0)
         methods += simple_methods(history, structure, [7])
-        forecasts = blended(methods, blend_weights(history, methods))
+        forecasts = combined(methods, combination_weights(history, methods))
         widths = structure.spreads * size_factors(history, forecasts, structure.spreads)
         return history.origins, np.hstack([forecasts, widths])
 
@@ -94,7 +94,7 @@ def test_nothing_after_an_origin_reaches_its_forecast(count):
     assert (after[origins >= cut] != before[origins >= cut]).all()
 
 
-def test_the_blend_starts_from_the_priors_and_follows_the_evidence():
+def test_the_combination_starts_from_the_priors_and_follows_the_evidence():
     history = History(noise(200) / 10, (), 3)
     truth = np.nan_to_num(history.truth)
     late = np.where(np.arange(200)[:, None] < 100, np.nan, truth + noise(200, 3, seed=2) / 1000)
@@ -103,7 +103,7 @@ def test_the_blend_starts_from_the_priors_and_follows_the_evidence():
         Method("worse", truth + 1, 0.1),
         Method("late and better", late, 0.1),
     ]
-    weights = blend_weights(history, methods)
+    weights = combination_weights(history, methods)
     np.testing.assert_allclose(weights.sum(0), 1)
     np.testing.assert_allclose(weights[:, 0, 0], np.array([1 + 0.1, 0.1 + 0.1, 0]) / 1.3)
     assert weights[0, 99].min() > 0.999 and weights[2, -1].min() > 0.999

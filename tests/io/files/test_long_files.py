@@ -45,7 +45,7 @@ def with_line(line):
         (f"time,a,b\n\n,,\nNA,NA,NA\n{WHEN},1.5,2", [1.5, 2]),
     ],
 )
-def test_a_late_surprise_is_read_rightly(read, line, values):
+def test_a_late_irregular_line_is_read_rightly(read, line, values):
     frame, expected = read(with_line(line)), VALUES.copy()
     expected[ODD] = values
     assert list(frame.index) == list(STAMPS)

@@ -30,12 +30,12 @@ def _one(forecast: Forecast) -> tuple[list[str], dict[str, float]]:
     first, tested, last = format_stamps(series.calendar.stamps(np.r_[0, test.starts[0], count - 1]))
     step = "" if series.calendar.step == "1" else f" of {series.calendar.step}"
     scored = (~np.isnan(test.errors[PERSISTENCE])).any(1).sum()
-    reach = len(forecast.intervals.width)
+    leads = len(forecast.intervals.width)
     overall = test.mean_absolute_error()
     spans = {"1 step ahead": test.mean_absolute_error(0)}
-    if reach > 1:
-        spans[f"{reach} steps ahead"] = test.mean_absolute_error(-1)
-        spans[f"steps 1 to {reach}"] = overall
+    if leads > 1:
+        spans[f"{leads} steps ahead"] = test.mean_absolute_error(-1)
+        spans[f"steps 1 to {leads}"] = overall
     table = [["Mean absolute error", *spans]]
     for name in overall:
         label = f"{name} (period {test.season})" if name == SEASONAL_NAIVE else name

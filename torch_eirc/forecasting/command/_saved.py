@@ -1,8 +1,8 @@
 """The files of `torch-eirc forecast --save`, and forecasts from those that hold one reservoir.
 
-The first format is a `ReservoirComputer` with an extra entry for its twin. In the second, that
-entry holds a `Forecaster`. A file of one series still has a closed-loop reservoir beside it, for
-programs that open it with `ReservoirComputer.load`.
+The first format is a `ReservoirComputer` with an extra entry for the model that is backtested. In
+the second, that entry holds a `Forecaster`. A file of one series still has a closed-loop reservoir
+beside it, for programs that open it with `ReservoirComputer.load`.
 """
 
 from collections.abc import Iterator
@@ -29,17 +29,17 @@ _KIND, _KEY, _VERSION = "Forecaster", "forecaster", 2
 
 
 @dataclass(frozen=True)
-class LoneReservoir:
-    """A model of a whole series, and its twin that never saw the end and so can be tested on it.
+class SingleReservoir:
+    """A model of a whole series, and an `early` one, fitted without the end to be tested on it.
 
     Attributes:
         step: That of the series which the models were fitted to.
-        unseen_from: The first time stamp that the twin did not see.
+        unseen_from: The first time stamp that the early model did not see.
         season: The period of the seasonal naive baseline.
     """
 
     model: ReservoirComputer
-    twin: ReservoirComputer | None = None
+    early: ReservoirComputer | None = None
     step: str | None = None
     unseen_from: float | None = None
     season: int | None = None
@@ -55,11 +55,11 @@ class LoneReservoir:
     def _forecast(self, series: Series, horizon: int, level: float, notes: list[str]) -> Forecast:
         stamps, start = series.calendar.future(horizon), self._unseen_start(series, notes)
         filled = interpolate(series.values[:, None])
-        reach = min(horizon, max((len(filled) - start) // 2, 1))
-        season = self.season or best_season(filled[:start, 0], reach, series.calendar.seasons)
+        leads = min(horizon, max((len(filled) - start) // 2, 1))
+        season = self.season or best_season(filled[:start, 0], leads, series.calendar.seasons)
         minimum = 0.0 if filled.min() >= 0 else -np.inf  # counts and amounts
-        tested = self.model if self.twin is None else self.twin
-        test = backtest(tested, series.values, reach, start, season=season, minimum=minimum)
+        tested = self.model if self.early is None else self.early
+        test = backtest(tested, series.values, leads, start, season=season, minimum=minimum)
         intervals = test.intervals(level)
 
         values = self.model.forecast(filled, horizon).double().numpy()[:, 0]
@@ -68,7 +68,7 @@ class LoneReservoir:
         if (values < minimum).any():
             notes.append("the forecast is held at 0, since the series has never been negative")
             values = values.clip(min=minimum)
-        width = np.pad(intervals.width, (0, horizon - reach), constant_values=np.nan)
+        width = np.pad(intervals.width, (0, horizon - leads), constant_values=np.nan)
         if (unknown := np.isnan(width)).any():
             notes.append(
                 f"the series is too short to give intervals from step {unknown.argmax() + 1} on"
@@ -90,7 +90,7 @@ class LoneReservoir:
 class Loaded(NamedTuple):
     """A forecaster, and the column and step that it was fitted to if the file tells them."""
 
-    forecaster: Forecaster | LoneReservoir
+    forecaster: Forecaster | SingleReservoir
     column: str | None = None
     step: str | None = None
 
@@ -131,14 +131,14 @@ def load(path: Path, season: int | None) -> Loaded:
     except ValueError:
         content = read_content("ReservoirComputer", path)
     if (entry := content.get(_KEY)) is None:
-        return Loaded(LoneReservoir(_one_step_model(content, path), season=season))
+        return Loaded(SingleReservoir(_one_step_model(content, path), season=season))
     try:
         check_version(path, entry["version"], _VERSION)
         if entry["version"] == 2:
             return Loaded(_forecaster(entry, season), *entry["fitted_to"])
         column, step, unseen_from = entry["fitted_to"]
-        model, twin = (_one_step_model(part, path) for part in (content, entry["twin"]))
-        return Loaded(LoneReservoir(model, twin, step, unseen_from, season), column, step)
+        model, early = (_one_step_model(part, path) for part in (content, entry["twin"]))
+        return Loaded(SingleReservoir(model, early, step, unseen_from, season), column, step)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         raise ValueError(f"{path} holds an incomplete or damaged model: {error}") from error
 

@@ -63,7 +63,7 @@ def backtest(
         series: (T,) or (T, channels). Gaps (NaN) are interpolated in histories and never scored.
         horizon: Steps in each forecast.
         start: The first step to forecast.
-        season: The period for a seasonal naive baseline, which repeats the last such stretch.
+        season: The period for a seasonal naive baseline, which repeats the last cycle.
         forecasts: The most starts to use.
         minimum: A floor for the reservoir's forecasts, such as 0 for counts.
     """
@@ -106,10 +106,10 @@ def baselines(
     values: np.ndarray, origins: np.ndarray, horizon: int, season: int | None
 ) -> dict[str, np.ndarray]:
     periods = {PERSISTENCE: 1, SEASONAL_NAIVE: season}
-    return {name: repeated(values, origins, horizon, n) for name, n in periods.items() if n}
+    return {name: naive(values, origins, horizon, n) for name, n in periods.items() if n}
 
 
-def repeated(values: np.ndarray, origins: np.ndarray, horizon: int, period: int) -> np.ndarray:
+def naive(values: np.ndarray, origins: np.ndarray, horizon: int, period: int) -> np.ndarray:
     """Repeat the `period` values up to each origin, (origins, horizon, ...). 1 is persistence."""
     steps = origins[:, None] + 1 - period + np.arange(horizon) % period
     forecasts = values[steps.clip(min=0)]

@@ -1,4 +1,4 @@
-"""One series' values, and the points along it from which every method forecasts."""
+"""One series' values, and the rolling origins from which every method forecasts."""
 
 import math
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ import numpy as np
 from scipy.signal import lfilter
 
 MOST_ORIGINS = 800
-SETTLING_STEPS = 4
+BURN_IN = 4
 OVERLAP = 0.7  # forecasts h steps ahead are as good as independent every h ** OVERLAP steps
-ERROR_MEMORY, HORIZONS_REMEMBERED = 0.998, 6
+ERROR_DISCOUNT, HORIZONS_REMEMBERED = 0.998, 6
 TINY = 1e-12  # values are scaled to about 1, so anything smaller is rounding
 
 
@@ -31,14 +31,14 @@ class History:
     horizon: int
 
     @property
-    def reach(self) -> int:
+    def leads(self) -> int:
         """Steps to forecast from each origin. No backtest can see past the series' own length."""
         return min(self.horizon, max(len(self.values), 100))
 
     @property
-    def settled(self) -> int:
+    def burn_in(self) -> int:
         """The first origin whose errors mean something: it has seen a trend and a whole season."""
-        return max(SETTLING_STEPS, round(min(self.seasons, default=0)) + 1)
+        return max(BURN_IN, round(min(self.seasons, default=0)) + 1)
 
     @cached_property
     def stride(self) -> int:
@@ -54,8 +54,8 @@ class History:
 
     @cached_property
     def truth(self) -> np.ndarray:
-        """(origins, reach), NaN where a forecast cannot be scored."""
-        truth = following(self.values, self.origins, self.reach)
+        """(origins, leads), NaN where a forecast cannot be scored."""
+        truth = following(self.values, self.origins, self.leads)
         truth[np.isnan(self.values[self.origins])] = np.nan
         return truth
 
@@ -66,24 +66,24 @@ class History:
 
     @cached_property
     def scored(self) -> np.ndarray:
-        """(origins, reach): the forecasts that methods are judged by."""
-        return ~np.isnan(self.truth) & (self.origins >= self.settled)[:, None]
+        """(origins, leads): the forecasts that methods are judged by."""
+        return ~np.isnan(self.truth) & (self.origins >= self.burn_in)[:, None]
 
     @cached_property
     def independence(self) -> np.ndarray:
-        """(reach,): what an error is worth as evidence, since it overlaps with its neighbours."""
-        return (self.stride / np.arange(1, self.reach + 1) ** OVERLAP).clip(max=1)
+        """(leads,): the effective sample size of an error, which overlaps with its neighbours."""
+        return (self.stride / np.arange(1, self.leads + 1) ** OVERLAP).clip(max=1)
 
-    def so_far(self, scores: np.ndarray) -> np.ndarray:
-        """Sum `scores` (..., origins, reach) over the forecasts that have come due by each origin.
+    def cumulative(self, scores: np.ndarray) -> np.ndarray:
+        """Sum `scores` (..., origins, leads) over the forecasts that have come due by each origin.
 
-        Old ones fade, but slowly enough that several horizons count.
+        Old ones are discounted, but slowly enough that several horizons count.
         """
-        keep = max(ERROR_MEMORY, 1 - 1 / (HORIZONS_REMEMBERED * self.reach)) ** self.stride
-        sums = running_sum(scores, keep, axis=-2)
-        delay = np.ceil(np.arange(1, self.reach + 1) / self.stride).astype(int)
+        discount = max(ERROR_DISCOUNT, 1 - 1 / (HORIZONS_REMEMBERED * self.leads)) ** self.stride
+        sums = discounted_sum(scores, discount, axis=-2)
+        delay = np.ceil(np.arange(1, self.leads + 1) / self.stride).astype(int)
         source = np.arange(len(self.origins))[:, None] - delay
-        return np.where(source >= 0, sums[..., source.clip(min=0), np.arange(self.reach)], 0)
+        return np.where(source >= 0, sums[..., source.clip(min=0), np.arange(self.leads)], 0)
 
 
 def following(values: np.ndarray, origins: np.ndarray, count: int) -> np.ndarray:
@@ -92,15 +92,15 @@ def following(values: np.ndarray, origins: np.ndarray, count: int) -> np.ndarray
     return padded[origins[:, None] + np.arange(1, count + 1)]
 
 
-def running_sum(values: np.ndarray, keep: float, axis: int = 0) -> np.ndarray:
-    """The sum so far, in which each step multiplies all earlier terms by `keep`."""
-    return lfilter([1.0], [1.0, -keep], values, axis=axis)
+def discounted_sum(values: np.ndarray, discount: float, axis: int = 0) -> np.ndarray:
+    """The sum so far, in which each step multiplies all earlier terms by `discount`."""
+    return lfilter([1.0], [1.0, -discount], values, axis=axis)
 
 
-def running_mean(values: np.ndarray, keep: float) -> np.ndarray:
-    """The mean of (T,) so far, with the weights of `running_sum`. It passes over NaN."""
+def ewma(values: np.ndarray, discount: float) -> np.ndarray:
+    """The exponentially weighted moving average of (T,). It passes over NaN."""
     known = ~np.isnan(values)
     if not known.any():
         return np.zeros(len(values))
-    means = running_sum(values[known], keep) / running_sum(np.ones(known.sum()), keep)
+    means = discounted_sum(values[known], discount) / discounted_sum(np.ones(known.sum()), discount)
     return np.append(0.0, means)[known.cumsum()]

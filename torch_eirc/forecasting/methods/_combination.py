@@ -1,4 +1,4 @@
-"""The rival forecasts of one series, and their weights from how each has done so far."""
+"""Forecast combination: one series' candidate methods, weighted by their errors so far."""
 
 import warnings
 from typing import NamedTuple
@@ -13,11 +13,11 @@ from ..evaluation._backtest import (
     SEASONAL_NAIVE,
     interpolate,
     model_forecasts,
-    repeated,
+    naive,
 )
 from ..evaluation._history import TINY, History
-from ._local import LONG_ENOUGH, own_forecasts
-from ._structural import Structure
+from ._local import LONG_ENOUGH, local_forecasts
+from ._structural import BankFit
 
 PLAIN = "trend and season"
 CORRECTED = "trend and season, corrected by reservoirs"
@@ -32,44 +32,45 @@ PRIORS = {
     SEASONAL_NAIVE: 0.06,
 }
 HALF_PRIOR = 2.0  # a method's average with the first one is this much likelier than it alone
-# A closed loop takes seconds to fit, so it is tried only where direct readouts find a law:
-LAWFUL_RATIO, LAWFUL_LEADS = 0.7, 12  # this share of the bank's error, within so many steps
-TWIN_SHARE = 2 / 3  # of the series, for the closed loop that is backtested
+# A closed loop takes seconds to fit, so it is tried only on series that seem deterministic:
+# direct readouts have this share of the bank's error, within so many steps.
+DETERMINISTIC_RATIO, FIRST_LEADS = 0.7, 12
+TRAIN_SHARE = 2 / 3  # of the series, for the closed loop that is backtested
 
 
 class Method(NamedTuple):
-    """Forecasts (origins, reach), which are NaN before the method has any."""
+    """Forecasts (origins, leads), which are NaN before the method has any."""
 
     name: str
     forecasts: np.ndarray
     prior: float  # its weight before any evidence, where the default's is 1
 
 
-def simple_methods(history: History, structure: Structure, periods: list[int]) -> list[Method]:
+def simple_methods(history: History, fit: BankFit, periods: list[int]) -> list[Method]:
     """Those without reservoirs, the default first."""
-    values, origins, reach = structure.filled(history.values), history.origins, history.reach
+    values, origins, leads = fit.filled(history.values), history.origins, history.leads
     return [
-        _method(history, PLAIN, structure.forecasts),
-        _method(history, PERSISTENCE, repeated(values, origins, reach, 1)),
-        *(_method(history, SEASONAL_NAIVE, repeated(values, origins, reach, n)) for n in periods),
+        _method(history, PLAIN, fit.forecasts),
+        _method(history, PERSISTENCE, naive(values, origins, leads, 1)),
+        *(_method(history, SEASONAL_NAIVE, naive(values, origins, leads, n)) for n in periods),
     ]
 
 
 def reservoir_methods(
-    history: History, structure: Structure, corrections: np.ndarray, seed: int, loop_size: int
+    history: History, fit: BankFit, corrections: np.ndarray, seed: int, loop_size: int
 ) -> list[Method]:
     """Those with reservoirs, the default first. A `loop_size` of 0 rules out a closed loop."""
-    methods = [_method(history, CORRECTED, structure.forecasts + each) for each in corrections]
+    methods = [_method(history, CORRECTED, fit.forecasts + each) for each in corrections]
     if np.count_nonzero(~np.isnan(history.values)) >= LONG_ENOUGH:
-        direct = own_forecasts(history, structure, seed)
+        direct = local_forecasts(history, fit, seed)
         methods += [_method(history, DIRECT, each) for each in direct]
-        if loop_size and _is_lawful(history, structure, direct):
+        if loop_size and _is_deterministic(history, fit, direct):
             methods.append(_method(history, CLOSED_LOOP, _closed_loop(history, loop_size, seed)))
     return methods
 
 
-def blend_weights(history: History, methods: list[Method]) -> np.ndarray:
-    """(methods, origins, reach), summing to 1. Each rests on errors known at its origin.
+def combination_weights(history: History, methods: list[Method]) -> np.ndarray:
+    """(methods, origins, leads), summing to 1. Each rests on errors known at its origin.
 
     The first method is the default. Each other one is judged against it where both have
     forecasts, alone and averaged with it.
@@ -83,9 +84,9 @@ def blend_weights(history: History, methods: list[Method]) -> np.ndarray:
     errors = np.abs(candidates - history.truth)
     scored = history.scored & ~np.isnan(candidates)
     own, usual = np.where(scored, errors, 0), np.where(scored, np.abs(default - history.truth), 0)
-    ratio = (history.so_far(own) + TINY) / (history.so_far(usual) + TINY)
+    ratio = (history.cumulative(own) + TINY) / (history.cumulative(usual) + TINY)
     # This is the log of the likelihood ratio, if errors follow Laplace distributions.
-    evidence = -history.so_far(scored) * history.independence * np.log(ratio)
+    evidence = -history.cumulative(scored) * history.independence * np.log(ratio)
     scores = np.log(priors)[:, None, None] + evidence
     scores[np.isnan(candidates)] = -np.inf
 
@@ -95,7 +96,7 @@ def blend_weights(history: History, methods: list[Method]) -> np.ndarray:
     return weights / weights.sum(0)
 
 
-def blended(methods: list[Method], weights: np.ndarray) -> np.ndarray:
+def combined(methods: list[Method], weights: np.ndarray) -> np.ndarray:
     return np.einsum("moh,moh->oh", np.nan_to_num([each.forecasts for each in methods]), weights)
 
 
@@ -109,27 +110,27 @@ def _method(history: History, name: str, forecasts: np.ndarray) -> Method:
     return Method(name, forecasts.clip(min=history.floor), PRIORS[name])
 
 
-def _is_lawful(history: History, structure: Structure, direct: np.ndarray) -> bool:
-    late = history.origins >= TWIN_SHARE * len(history.values)
-    scored = (history.scored & late[:, None] & ~np.isnan(direct[0]))[:, :LAWFUL_LEADS]
+def _is_deterministic(history: History, fit: BankFit, direct: np.ndarray) -> bool:
+    late = history.origins >= TRAIN_SHARE * len(history.values)
+    scored = (history.scored & late[:, None] & ~np.isnan(direct[0]))[:, :FIRST_LEADS]
     bank, *own = (
-        np.where(scored, np.abs(each - history.truth)[:, :LAWFUL_LEADS], 0).sum(0)
-        for each in (structure.forecasts, *direct)
+        np.where(scored, np.abs(each - history.truth)[:, :FIRST_LEADS], 0).sum(0)
+        for each in (fit.forecasts, *direct)
     )
-    return bool((np.min(own, 0) < LAWFUL_RATIO * bank).any())
+    return bool((np.min(own, 0) < DETERMINISTIC_RATIO * bank).any())
 
 
 def _closed_loop(history: History, hidden_size: int, seed: int) -> np.ndarray:
-    """The last forecast is from a model of everything, and earlier ones from a twin of less."""
+    """The last forecast is from a fit to everything, and earlier ones from a fit to the start."""
     values, origins = history.values, history.origins
     known = np.flatnonzero(~np.isnan(values))
-    unseen = known[round(TWIN_SHARE * len(known))] + 1
-    twin, model = (fit_closed_loop(part, hidden_size, seed) for part in (values[:unseen], values))
+    unseen = known[round(TRAIN_SHARE * len(known))] + 1
+    early, model = (fit_closed_loop(part, hidden_size, seed) for part in (values[:unseen], values))
     filled, tested = interpolate(values[:, None]), origins >= unseen
     forecasts = np.full(history.truth.shape, np.nan)
-    forecasts[tested] = model_forecasts(twin, filled, origins[tested] + 1, history.reach)[..., 0]
+    forecasts[tested] = model_forecasts(early, filled, origins[tested] + 1, history.leads)[..., 0]
     with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
-        forecasts[-1] = model.forecast(filled, history.reach).numpy()[:, 0]
-    # It has passed its twin's test only as long as it stays near the data.
+        forecasts[-1] = model.forecast(filled, history.leads).numpy()[:, 0]
+    # The backtest speaks for it only as long as it stays near the data.
     low, high = filled.min(), filled.max()
     return forecasts.clip(1.5 * low - 0.5 * high, 1.5 * high - 0.5 * low)

@@ -1,4 +1,4 @@
-"""Small reservoirs side by side, with a readout for each step ahead that never sees its future."""
+"""The direct strategy: small reservoirs, and for each lead a readout fitted only on its past."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from ...auto.fit._candidates import Settings, build_layer
 from ...nn.models._ensemble import EIReservoirEnsemble
 
 NEURONS = 32  # in each reservoir
-RUNG_RATIO, FEWEST_RUNGS = 1.5, 12
+REFIT_RATIO, FEWEST_REFITS = 1.5, 12
 _MOST_CELLS = 4_000_000  # of rates in one run
 
 
@@ -60,7 +60,7 @@ def direct_forecasts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Predict each row's targets by ridge regression on rows whose targets were known by then.
 
-    The readouts are solved at a ladder of ages, not at every step.
+    The window expands, and the readouts are refitted at some ages, not at every step.
 
     Args:
         features: (rows, N), from any number of series.
@@ -76,31 +76,31 @@ def direct_forecasts(
     leads = np.arange(1, targets.shape[1] + 1)
     predictions = np.zeros((len(ridges), *targets.shape))
     latest = np.zeros((len(ridges), features.shape[1], len(leads)))
-    rungs = _rungs(int(ages.max()))
+    refits = _refit_ages(int(ages.max()))
     # These problems are small and well conditioned. `functional.solve` would spend far longer on
     # its safeguards than on them.
     penalised = np.multiply.outer(ridges, np.eye(features.shape[1]))
     cross, above = np.zeros(latest.shape[1:]), math.inf
-    for rung, below in zip(rungs[:0:-1], rungs[-2::-1], strict=True):
-        new, above = fitted & (rung <= ages) & (ages < above), rung
+    for refit, below in zip(refits[:0:-1], refits[-2::-1], strict=True):
+        new, above = fitted & (refit <= ages) & (ages < above), refit
         examples = features[new]
         penalised += examples.T @ examples
         cross += examples.T @ np.nan_to_num(targets[new])
         if not cross.any():
             continue
         weights = np.linalg.solve(penalised, cross[None])
-        # A row this old or older had its target of lead h by the age `rung - h`.
-        rows = np.flatnonzero((ages < rung) & (ages + len(leads) > below))
+        # A row this old or older had its target of lead h by the age `refit - h`.
+        rows = np.flatnonzero((ages < refit) & (ages + len(leads) > below))
         needed = ages[rows, None] + leads
-        served = (below < needed) & (needed <= rung)
+        served = (below < needed) & (needed <= refit)
         predictions[:, rows] += served * (features[rows] @ weights)
-        latest[..., below:rung] = weights[..., below:rung]
+        latest[..., below:refit] = weights[..., below:refit]
     return predictions, latest
 
 
-def _rungs(oldest: int) -> list[int]:
-    rungs = [0]
-    while rungs[-1] < oldest:
-        step = min(rungs[-1] * (RUNG_RATIO - 1), oldest / FEWEST_RUNGS)
-        rungs.append(rungs[-1] + max(round(step), 1))
-    return rungs
+def _refit_ages(oldest: int) -> list[int]:
+    refits = [0]
+    while refits[-1] < oldest:
+        step = min(refits[-1] * (REFIT_RATIO - 1), oldest / FEWEST_REFITS)
+        refits.append(refits[-1] + max(round(step), 1))
+    return refits

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...kernels.cpu._jit import kernel, reordering_part
-from ._state_space import DEVIATION, DRIFT, LEVEL, SLOPE, Bank
+from ._state_space import AR, DRIFT, LEVEL, SLOPE, Bank
 
-MEMORY = 0.995  # the share of a model's past errors that still counts after a step
+DISCOUNT = 0.995  # the share of a model's past errors that still counts after a step
 TEMPER = 0.55  # a power on the likelihood: no model is true, so none should win outright
-RECENT_MEMORY = 0.8
-SETTLING_STEPS = 5  # before which no error can be told to be an outlier
+RECENT_DISCOUNT = 0.8
+BURN_IN = 5  # before which no error can be told to be an outlier
 _ERRORS, _RECENT_ERRORS, _LOG_SPREADS, _WEIGHTS = range(4)  # rows of a series' record
 
 
@@ -22,12 +22,12 @@ class Filtered(NamedTuple):
     """Weighted means over the models, after each step of each series. See `Bank.parts`."""
 
     states: np.ndarray  # (B, T, parts)
-    gains: np.ndarray  # (B, T, parts) how far an error of 1 moves the states
+    gains: np.ndarray  # (B, T, parts) how far an innovation of 1 moves the states
     evidence: np.ndarray  # (B, T) the log of the summed, tempered likelihoods
 
 
-def run_filters(bank: Bank, series: list[np.ndarray], seen: np.ndarray) -> Filtered:
-    """Filter `series`, which start together. The gains are exact for gaps at `~seen`."""
+def run_filters(bank: Bank, series: list[np.ndarray], observed: np.ndarray) -> Filtered:
+    """Filter `series`, which start together. The gains are exact for gaps at `~observed`."""
     lengths = np.array([len(each) for each in series])
     values = np.zeros((len(series), lengths.max()))
     for row, each in zip(values, series, strict=True):
@@ -36,7 +36,7 @@ def run_filters(bank: Bank, series: list[np.ndarray], seen: np.ndarray) -> Filte
     loadings, (rows, members) = bank.loadings(lengths.max()), bank.parts()
     shape = (*values.shape, len(rows))
     result = Filtered(np.zeros(shape), np.zeros(shape), np.zeros(values.shape))
-    _filter(bank, values, lengths, seen, loadings, rows, members, result)
+    _filter(bank, values, lengths, observed, loadings, rows, members, result)
     return result
 
 
@@ -45,7 +45,7 @@ def _filter(
     bank: Bank,
     values: np.ndarray,
     lengths: np.ndarray,
-    seen: np.ndarray,
+    observed: np.ndarray,
     loadings: np.ndarray,
     rows: np.ndarray,
     members: np.ndarray,
@@ -55,9 +55,9 @@ def _filter(
     covariance = np.zeros((size, size, models))
     states = np.zeros((len(values), size, models))
     records = np.zeros((len(values), 4, models))
-    counts = np.zeros((len(values), 3))  # of errors: plain, under MEMORY, under RECENT_MEMORY
+    counts = np.zeros((len(values), 3))  # of errors: plain, under DISCOUNT, under RECENT_DISCOUNT
     gain, scratch = np.zeros((size, models)), np.zeros((3, models))
-    spread, log_spread, error = scratch[0], scratch[1], scratch[2]
+    spread, log_spread, innovation = scratch[0], scratch[1], scratch[2]
     for g in range(models):
         for i in range(size):
             covariance[i, i, g] = bank.start[i, g]
@@ -65,23 +65,23 @@ def _filter(
             states[b, LEVEL, g], records[b, _WEIGHTS, g] = values[b, 0], 1 / models
 
     for t in range(values.shape[1]):
-        _update_covariance(bank, covariance, loadings[t], seen[t], gain, spread, log_spread)
+        _update_covariance(bank, covariance, loadings[t], observed[t], gain, spread, log_spread)
         for b in range(len(values)):
             if t >= lengths[b]:
                 continue
             state, record = states[b], records[b]
             result.evidence[b, t] = result.evidence[b, max(t - 1, 0)]
             if t > 0 and not np.isnan(values[b, t]):
-                _measure(state, loadings[t], values[b, t], error)
-                _score(bank, error, spread, log_spread, record, counts[b])
+                _innovate(state, loadings[t], values[b, t], innovation)
+                _score(bank, innovation, spread, log_spread, record, counts[b])
                 result.evidence[b, t] = _weigh(record, counts[b, 1])
                 for i in range(size):
                     for g in range(models):
-                        state[i, g] += gain[i, g] * error[g]
+                        state[i, g] += gain[i, g] * innovation[g]
             _average(state, record[_WEIGHTS], rows, members, result.states[b, t])
             _average(gain, record[_WEIGHTS], rows, members, result.gains[b, t])
-            _advance(bank, state)
-        _advance_covariance(bank, covariance)
+            _predict(bank, state)
+        _predict_covariance(bank, covariance)
 
 
 @reordering_part
@@ -89,12 +89,12 @@ def _update_covariance(
     bank: Bank,
     covariance: np.ndarray,
     loading: np.ndarray,
-    seen: bool,
+    observed: bool,
     gain: np.ndarray,
     spread: np.ndarray,
     log_spread: np.ndarray,
 ) -> None:
-    """Set the `gain` and the error's expected `spread`, and learn from an observation."""
+    """Measurement update; sets the `gain` and the innovation's standard deviation, `spread`."""
     size, models = gain.shape
     for g in range(models):
         spread[g] = bank.noise[g]
@@ -108,7 +108,7 @@ def _update_covariance(
     for i in range(size):
         for g in range(models):
             gain[i, g] /= spread[g]
-    for i in range(size if seen else 0):
+    for i in range(size if observed else 0):
         for j in range(size):
             for g in range(models):
                 covariance[i, j, g] -= gain[i, g] * gain[j, g] * spread[g]
@@ -118,57 +118,57 @@ def _update_covariance(
 
 
 @reordering_part
-def _advance(bank: Bank, state: np.ndarray) -> None:
-    """One step of time for (D, G). The waves stay, since their loadings turn."""
+def _predict(bank: Bank, state: np.ndarray) -> None:
+    """The time update of (D, G). The seasonal states stay, since their loadings turn."""
     for g in range(state.shape[1]):
         state[LEVEL, g] += state[DRIFT, g] + state[SLOPE, g]
-        state[DRIFT, g] *= bank.drift_keep[g]
-        state[SLOPE, g] *= bank.slope_keep[g]
-        state[DEVIATION, g] *= bank.deviation_keep[g]
+        state[DRIFT, g] *= bank.drift_damping[g]
+        state[SLOPE, g] *= bank.slope_damping[g]
+        state[AR, g] *= bank.ar_damping[g]
 
 
 @reordering_part
-def _advance_covariance(bank: Bank, covariance: np.ndarray) -> None:
+def _predict_covariance(bank: Bank, covariance: np.ndarray) -> None:
     size, _, models = covariance.shape
     for i in range(size):
-        _advance(bank, covariance[i])
+        _predict(bank, covariance[i])
     for j in range(size):
-        _advance(bank, covariance[:, j])
+        _predict(bank, covariance[:, j])
         for g in range(models):
             covariance[j, j, g] += bank.step[j, g]
 
 
 @reordering_part
-def _measure(state: np.ndarray, loading: np.ndarray, value: float, error: np.ndarray) -> None:
-    error[:] = value
+def _innovate(state: np.ndarray, loading: np.ndarray, value: float, innovation: np.ndarray) -> None:
+    innovation[:] = value
     for i in range(len(state)):
-        for g in range(len(error)):
-            error[g] -= loading[i] * state[i, g]
+        for g in range(len(innovation)):
+            innovation[g] -= loading[i] * state[i, g]
 
 
 @reordering_part
 def _score(
     bank: Bank,
-    error: np.ndarray,
+    innovation: np.ndarray,
     spread: np.ndarray,
     log_spread: np.ndarray,
     record: np.ndarray,
     counts: np.ndarray,
 ) -> None:
-    """Add each model's `error` to its record, and cut it down if it is an outlier."""
-    for g in range(len(error)):
-        size = abs(error[g]) / spread[g]
-        if counts[0] >= SETTLING_STEPS:
+    """Add each model's `innovation` to its record, and clip it if it is an outlier."""
+    for g in range(len(innovation)):
+        size = abs(innovation[g]) / spread[g]
+        if counts[0] >= BURN_IN:
             # Recent errors raise the limit, so that a lasting jump is soon believed.
             usual = max(record[_ERRORS, g] / counts[1], record[_RECENT_ERRORS, g] / counts[2])
             limit = bank.outlier_limit[g] * usual * spread[g]
-            error[g] = min(max(error[g], -limit), limit)
-        record[_ERRORS, g] = MEMORY * record[_ERRORS, g] + size
-        record[_RECENT_ERRORS, g] = RECENT_MEMORY * record[_RECENT_ERRORS, g] + size
-        record[_LOG_SPREADS, g] = MEMORY * record[_LOG_SPREADS, g] + log_spread[g]
+            innovation[g] = min(max(innovation[g], -limit), limit)
+        record[_ERRORS, g] = DISCOUNT * record[_ERRORS, g] + size
+        record[_RECENT_ERRORS, g] = RECENT_DISCOUNT * record[_RECENT_ERRORS, g] + size
+        record[_LOG_SPREADS, g] = DISCOUNT * record[_LOG_SPREADS, g] + log_spread[g]
     counts[0] += 1
-    counts[1] = MEMORY * counts[1] + 1
-    counts[2] = RECENT_MEMORY * counts[2] + 1
+    counts[1] = DISCOUNT * counts[1] + 1
+    counts[2] = RECENT_DISCOUNT * counts[2] + 1
 
 
 @reordering_part

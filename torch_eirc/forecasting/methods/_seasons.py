@@ -8,8 +8,8 @@ from scipy.signal import correlate
 
 CUSTOMARY = (4, 7, 12, 24, 48, 52, 96, 168, 288, 336)
 FEWEST_CYCLES = 1.25  # of a period that the calendar or the user gives
-# Costs against the log-likelihood of a repeating pattern, doubled as in the AIC.
-COST_OF_A_PHASE, COST_OF_A_SEASON, COST_OF_AN_ODD_PERIOD = 1.7, 0.6, 14.0
+# Penalties on the log-likelihood of a repeating pattern, doubled as in the AIC.
+PHASE_PENALTY, SEASON_PENALTY, ODD_PERIOD_PENALTY = 1.7, 0.6, 14.0
 MOST_PERIODS = 400
 CYCLES_OF_AN_ODD_PERIOD = 6
 CLEAR_PEAK = 0.25  # how far the autocorrelation must rise again to show a cycle
@@ -20,7 +20,7 @@ def find_seasons(values: np.ndarray, known: Sequence[float]) -> tuple[float, ...
     seasons = sorted({period for period in known if 2 <= period <= len(values) / FEWEST_CYCLES})[:2]
     rest = _detrended(values)
     if not seasons and (
-        first := _repeating(rest, range(2, len(rest) // 2 + 1)) or _autocorrelation_peak(rest)
+        first := _best_period(rest, range(2, len(rest) // 2 + 1)) or _autocorrelation_peak(rest)
     ):
         seasons = [first]
     if len(seasons) == 1 and (second := _longer_cycle(rest, round(seasons[0]))):
@@ -70,8 +70,8 @@ def _autocorrelation_peak(centred: np.ndarray) -> int | None:
 
 def _longer_cycle(centred: np.ndarray, first: int) -> int | None:
     """A second period, such as the week of hourly values or the solar cycle of monthly ones."""
-    rest = _without_pattern(centred, first)
-    if second := _repeating(rest, range(2 * first, len(rest) // 3 + 1, first)):
+    rest = _deseasonalised(centred, first)
+    if second := _best_period(rest, range(2 * first, len(rest) // 3 + 1, first)):
         return second
     peak = _autocorrelation_peak(rest) or 0
     if peak < 1.5 * first:
@@ -82,19 +82,19 @@ def _longer_cycle(centred: np.ndarray, first: int) -> int | None:
     return peak if len(rest) >= CYCLES_OF_AN_ODD_PERIOD * peak else None
 
 
-def _repeating(centred: np.ndarray, periods: Sequence[int]) -> int | None:
+def _best_period(centred: np.ndarray, periods: Sequence[int]) -> int | None:
     """The period whose mean pattern best explains what the previous value does not."""
     if not (total := centred @ centred):
         return None
-    fresh = centred[1:] - max(centred[1:] @ centred[:-1] / total, 0) * centred[:-1]
-    fresh, count = fresh - fresh.mean(), len(fresh)
-    total = fresh @ fresh
+    whitened = centred[1:] - max(centred[1:] @ centred[:-1] / total, 0) * centred[:-1]
+    whitened, count = whitened - whitened.mean(), len(whitened)
+    total = whitened @ whitened
 
     def cost(period: int) -> float:
-        left = _without_pattern(fresh, period)
-        misfit = (count - period) * math.log(max(left @ left / total, 1e-9))
-        odd = 0 if period in CUSTOMARY else COST_OF_AN_ODD_PERIOD
-        return misfit + COST_OF_A_PHASE * (period - 1) + COST_OF_A_SEASON * math.log(count) + odd
+        left = _deseasonalised(whitened, period)
+        deviance = (count - period) * math.log(max(left @ left / total, 1e-9))
+        odd = 0 if period in CUSTOMARY else ODD_PERIOD_PENALTY
+        return deviance + PHASE_PENALTY * (period - 1) + SEASON_PENALTY * math.log(count) + odd
 
     best = min(periods[:MOST_PERIODS], key=cost, default=None) if total else None
     return best if best and cost(best) < 0 else None
@@ -106,6 +106,6 @@ def _detrended(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(rest) > 1e-13 * np.abs(values).max(), rest, 0)  # rounding has patterns
 
 
-def _without_pattern(centred: np.ndarray, period: int) -> np.ndarray:
+def _deseasonalised(centred: np.ndarray, period: int) -> np.ndarray:
     phases = np.arange(len(centred)) % period
     return centred - (np.bincount(phases, centred) / np.bincount(phases))[phases]

@@ -1,7 +1,7 @@
 """A fixed sample of structural models, which the data weigh in place of fitting one.
 
-Each model adds up a wandering level, a lasting drift, a slope that soon fades, a passing deviation,
-seasonal waves and noise. They differ in how much each part varies.
+Each model is the sum of a local level, a drift, a damped slope, an AR(1) term, trigonometric
+seasons and noise. They differ in the variances of these components.
 """
 
 import functools
@@ -11,18 +11,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-LEVEL, DRIFT, SLOPE, DEVIATION, FIRST_WAVE = range(5)  # rows of a model's state
-# The share of each that is left after a step:
-DRIFT_KEEPS, SLOPE_KEEPS, DEVIATION_KEEPS = (1.0, 0.985), (0.5, 0.7, 0.88), (0.6, 0.85, 0.97)
-TREND = slice(1, 1 + len(DRIFT_KEEPS + SLOPE_KEEPS))  # among `Bank.parts`
-_WAVES = TREND.stop + len(DEVIATION_KEEPS)  # where they start there
+LEVEL, DRIFT, SLOPE, AR, FIRST_HARMONIC = range(5)  # rows of a model's state
+DRIFT_DAMPING, SLOPE_DAMPING, AR_DAMPING = (1.0, 0.985), (0.5, 0.7, 0.88), (0.6, 0.85, 0.97)
+TREND = slice(1, 1 + len(DRIFT_DAMPING + SLOPE_DAMPING))  # among `Bank.parts`
+_SEASONAL = TREND.stop + len(AR_DAMPING)  # where the seasons start there
 MOST_HARMONICS = 26
-MODELS, FEWER_MODELS, MANY_WAVES = 256, 128, 24
-UNKNOWN = 1e7  # the variance of a level that has not been seen yet
+MODELS, FEWER_MODELS, MANY_HARMONICS = 256, 128, 24
+DIFFUSE = 1e7  # the variance of a level that has not been seen yet
 
 
 class Prior(NamedTuple):
-    """A variance, relative to that of a step: even in its logarithm from `low` to `high`."""
+    """A variance, relative to that of a step: log-uniform from `low` to `high`."""
 
     low: float
     high: float
@@ -36,7 +35,7 @@ class Prior(NamedTuple):
 
 
 LEVEL_STEP = Prior(-3, 4)
-DEVIATION_STEP = Prior(-2, 5, absent=0.35)
+AR_STEP = Prior(-2, 5, absent=0.35)
 SLOPE_STEP = Prior(-7, 0, absent=0.6)
 DRIFT_SIZE = Prior(-6.5, 0.5, absent=0.1, dominant=0.05)
 DRIFT_STEP = Prior(-16, -8, absent=0.6)
@@ -50,87 +49,88 @@ class Bank(NamedTuple):
     """G models with D states each. The last axis runs over the models."""
 
     start: np.ndarray  # (D, G) the states' variances before any data
-    step: np.ndarray  # (D, G) what each step adds to them
+    step: np.ndarray  # (D, G) the process noise that each step adds to them
     noise: np.ndarray  # (G,) the variance of an observation
-    drift_keep: np.ndarray  # (G,)
-    slope_keep: np.ndarray  # (G,)
-    deviation_keep: np.ndarray  # (G,)
-    outlier_limit: np.ndarray  # (G,) a larger error moves the state only as far as this one
-    frequencies: np.ndarray  # of the waves, in radians a step; each has a cosine and a sine
+    drift_damping: np.ndarray  # (G,)
+    slope_damping: np.ndarray  # (G,)
+    ar_damping: np.ndarray  # (G,)
+    outlier_limit: np.ndarray  # (G,) a larger innovation moves the state only as far as this one
+    frequencies: np.ndarray  # of the harmonics, in radians a step; each has a cosine and a sine
 
     def loadings(self, steps: int) -> np.ndarray:
         """What each state adds to the observation at each step, (steps, D)."""
         angles = np.arange(steps)[:, None] * self.frequencies
         rows = np.zeros((steps, len(self.start)))
-        rows[:, [LEVEL, DEVIATION]] = 1
-        rows[:, FIRST_WAVE::2], rows[:, FIRST_WAVE + 1 :: 2] = np.cos(angles), np.sin(angles)
+        rows[:, [LEVEL, AR]] = 1
+        rows[:, FIRST_HARMONIC::2] = np.cos(angles)
+        rows[:, FIRST_HARMONIC + 1 :: 2] = np.sin(angles)
         return rows
 
     def parts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each part's state and its models. States that are damped unlike cannot be averaged."""
+        """Each part's state row and models. Only states with the same damping can be averaged."""
         everyone = np.ones(len(self.noise), bool)
         parts = [(LEVEL, everyone)]
-        parts += [(DRIFT, self.drift_keep == keep) for keep in DRIFT_KEEPS]
-        parts += [(SLOPE, self.slope_keep == keep) for keep in SLOPE_KEEPS]
-        parts += [(DEVIATION, self.deviation_keep == keep) for keep in DEVIATION_KEEPS]
-        parts += [(row, everyone) for row in range(FIRST_WAVE, len(self.start))]
+        parts += [(DRIFT, self.drift_damping == phi) for phi in DRIFT_DAMPING]
+        parts += [(SLOPE, self.slope_damping == phi) for phi in SLOPE_DAMPING]
+        parts += [(AR, self.ar_damping == phi) for phi in AR_DAMPING]
+        parts += [(row, everyone) for row in range(FIRST_HARMONIC, len(self.start))]
         rows, members = zip(*parts, strict=True)
         return np.array(rows), np.array(members, float)
 
     def from_now(self, parts: np.ndarray) -> np.ndarray:
         """Rotate (T, parts), so that each row counts the harmonics' phases from its own step."""
         turns = np.exp(-1j * np.arange(len(parts))[:, None] * self.frequencies)
-        waves = np.ascontiguousarray(parts[:, _WAVES:]).view(complex) * turns
-        return np.hstack([parts[:, :_WAVES], waves.view(float)])
+        seasonal = np.ascontiguousarray(parts[:, _SEASONAL:]).view(complex) * turns
+        return np.hstack([parts[:, :_SEASONAL], seasonal.view(float)])
 
     def response(self, horizon: int) -> np.ndarray:
         """What each part adds to a forecast, (parts, horizon)."""
         leads = np.arange(1, horizon + 1)
-        slopes = [np.cumsum(keep ** (leads - 1)) for keep in DRIFT_KEEPS + SLOPE_KEEPS]
-        deviations = [keep**leads for keep in DEVIATION_KEEPS]
-        waves = [wave(speed * leads) for speed in self.frequencies for wave in (np.cos, np.sin)]
-        return np.array([np.ones(horizon), *slopes, *deviations, *waves])
+        slopes = [np.cumsum(phi ** (leads - 1)) for phi in DRIFT_DAMPING + SLOPE_DAMPING]
+        ar = [phi**leads for phi in AR_DAMPING]
+        seasonal = [f(omega * leads) for omega in self.frequencies for f in (np.cos, np.sin)]
+        return np.array([np.ones(horizon), *slopes, *ar, *seasonal])
 
 
 @functools.lru_cache(64)
 def bank_for(seasons: tuple[float, ...]) -> Bank:
     """The models for series with these periods. They are the same in every run."""
     harmonics = _harmonics(seasons)
-    count = MODELS if sum(map(len, harmonics)) <= MANY_WAVES else FEWER_MODELS
+    count = MODELS if sum(map(len, harmonics)) <= MANY_HARMONICS else FEWER_MODELS
     sample = qmc.Sobol(10 + 3 * len(seasons), scramble=False).random(count) + 0.5 / count
     draws = iter(sample.T)
 
     level = LEVEL_STEP.quantile(next(draws))
     drift = DRIFT_SIZE.quantile(next(draws))
     slope = SLOPE_STEP.quantile(next(draws))
-    deviation = DEVIATION_STEP.quantile(next(draws))
-    noise = 1 / (1 + level + deviation)  # so that these three add up to 1
-    level, deviation = level * noise, deviation * noise
+    ar = AR_STEP.quantile(next(draws))
+    noise = 1 / (1 + level + ar)  # so that these three add up to 1
+    level, ar = level * noise, ar * noise
 
-    wave_start, wave_step = [], []
+    season_start, season_step = [], []
     for period, orders in zip(seasons, harmonics, strict=True):
         size, change = SEASON_SIZE.quantile(next(draws)), SEASON_CHANGE.quantile(next(draws))
         spectrum = orders[:, None] ** (-STEEPEST_SPECTRUM * next(draws))
-        spectrum[2 * orders == period] /= 2  # the fastest wave has no sine
+        spectrum[2 * orders == period] /= 2  # the Nyquist frequency has no sine
         shares = np.repeat(2 * spectrum / spectrum.sum(0), 2, axis=0)
-        wave_start.append(shares * size)
-        wave_step.append(shares * change * (size > 0) / period)
+        season_start.append(shares * size)
+        season_step.append(shares * change * (size > 0) / period)
 
-    slope_keep, deviation_keep, drift_keep = (
-        np.take(keeps, (next(draws) * len(keeps)).astype(int))
-        for keeps in (SLOPE_KEEPS, DEVIATION_KEEPS, DRIFT_KEEPS)
+    slope_damping, ar_damping, drift_damping = (
+        np.take(choices, (next(draws) * len(choices)).astype(int))
+        for choices in (SLOPE_DAMPING, AR_DAMPING, DRIFT_DAMPING)
     )
     drift_step = DRIFT_STEP.quantile(next(draws))
     low, high = OUTLIER_LIMITS
-    settled = slope / (1 - slope_keep**2), deviation / (1 - deviation_keep**2)
+    stationary = slope / (1 - slope_damping**2), ar / (1 - ar_damping**2)
     cycles = [orders / period for period, orders in zip(seasons, harmonics, strict=True)]
     return Bank(
-        start=np.vstack([np.full(count, UNKNOWN), drift, *settled, *wave_start]),
-        step=np.vstack([level, drift_step, slope, deviation, *wave_step]),
+        start=np.vstack([np.full(count, DIFFUSE), drift, *stationary, *season_start]),
+        step=np.vstack([level, drift_step, slope, ar, *season_step]),
         noise=noise,
-        drift_keep=drift_keep,
-        slope_keep=slope_keep,
-        deviation_keep=deviation_keep,
+        drift_damping=drift_damping,
+        slope_damping=slope_damping,
+        ar_damping=ar_damping,
         outlier_limit=low * (high / low) ** next(draws),
         frequencies=2 * math.pi * np.concatenate([[], *cycles]),
     )

@@ -7,22 +7,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime._threads import for_each
-from ..evaluation._history import TINY, History, running_mean, running_sum
-from ._kalman import MEMORY, TEMPER, Filtered, run_filters
+from ..evaluation._history import TINY, History, discounted_sum, ewma
+from ._kalman import DISCOUNT, TEMPER, Filtered, run_filters
 from ._state_space import TREND, Bank, bank_for
 
 SCALE_TEMPER = 0.5  # on the evidence for each scale
-ERROR_MEMORY = 0.95
-SETTLING_WEIGHT = 0.2
+ERROR_DISCOUNT = 0.95
+BURN_IN_WEIGHT = 0.2
 MANY_GAPS = 0.05  # a series with a larger share gets gains of its own
 _MOST_SERIES, _MOST_CELLS = 32, 2_000_000  # in one run of the filters
 
 
-class Structure(NamedTuple):
+class BankFit(NamedTuple):
     """What the bank makes of one series."""
 
-    forecasts: np.ndarray  # (origins, reach)
-    spreads: np.ndarray  # (origins, reach) their expected absolute errors
+    forecasts: np.ndarray  # (origins, leads)
+    spreads: np.ndarray  # (origins, leads) their expected absolute errors
     far: np.ndarray  # (horizon,) the forecast from the end
     far_spreads: np.ndarray  # (horizon,)
     # (T,), each after its step has been seen:
@@ -30,10 +30,10 @@ class Structure(NamedTuple):
     error_size: np.ndarray  # of forecasts one step ahead
     level: np.ndarray
     slope: np.ndarray
-    persistence: np.ndarray  # the share of an error that stays in the level
+    level_gain: np.ndarray  # the share of an innovation that stays in the level
     log_share: np.ndarray  # the weight of the logarithmic scale
 
-    def surprises(self, values: np.ndarray) -> np.ndarray:
+    def innovations(self, values: np.ndarray) -> np.ndarray:
         """Each value less its forecast, and 0 in gaps."""
         return np.nan_to_num(np.append(0, values[1:] - self.expected[:-1]))
 
@@ -42,9 +42,9 @@ class Structure(NamedTuple):
         return np.where(np.isnan(values), np.roll(self.expected, 1), values)
 
 
-def structures(histories: list[History], done: Callable[[int], object]) -> list[Structure]:
+def fit_bank(histories: list[History], done: Callable[[int], object]) -> list[BankFit]:
     """Run the bank on each history, and tell `done` how many have just ended."""
-    results: dict[int, Structure] = {}
+    results: dict[int, BankFit] = {}
 
     def run(numbers: list[int]) -> None:
         found = _run([histories[number] for number in numbers])
@@ -60,31 +60,32 @@ def _groups(histories: list[History]) -> Iterator[list[int]]:
     groups = defaultdict(list)
     for number in np.argsort([-len(history.values) for history in histories]).tolist():
         history = histories[number]
-        groups[history.seasons, np.flatnonzero(~_seen(history)).tobytes()].append(number)
+        groups[history.seasons, np.flatnonzero(~_observed(history)).tobytes()].append(number)
     for (seasons, _), numbers in groups.items():
         cells = len(histories[numbers[0]].values) * len(bank_for(seasons).start)
         count = min(max(_MOST_CELLS // cells, 1), _MOST_SERIES)
         yield from (numbers[start : start + count] for start in range(0, len(numbers), count))
 
 
-def _seen(history: History) -> np.ndarray:
+def _observed(history: History) -> np.ndarray:
     known = ~np.isnan(history.values)
     return known | (known.mean() >= 1 - MANY_GAPS)
 
 
-def _run(histories: list[History]) -> Iterator[Structure]:
+def _run(histories: list[History]) -> Iterator[BankFit]:
     bank = bank_for(histories[0].seasons)
     scales = [_scales(history.values) for history in histories]
-    filtered = run_filters(bank, [each for pair in scales for each in pair], _seen(histories[0]))
+    observed = _observed(histories[0])
+    filtered = run_filters(bank, [each for pair in scales for each in pair], observed)
     rows = (Filtered(*row) for row in zip(*filtered, strict=True))
     for history, versions in zip(histories, scales, strict=True):
         own = [Filtered(*(part[: len(history.values)] for part in next(rows))) for _ in versions]
-        plain = _read(history, bank, own[0], logarithmic=False)
+        plain = _from_states(history, bank, own[0], logarithmic=False)
         if len(own) == 1:
             yield plain
         else:
             share = _log_share(versions[1], own[0].evidence, own[1].evidence)
-            yield _mix(history, plain, _read(history, bank, own[1], logarithmic=True), share)
+            yield _mix(history, plain, _from_states(history, bank, own[1], logarithmic=True), share)
 
 
 def _scales(values: np.ndarray) -> list[np.ndarray]:
@@ -94,31 +95,31 @@ def _scales(values: np.ndarray) -> list[np.ndarray]:
 def _log_share(logs: np.ndarray, plain: np.ndarray, logarithmic: np.ndarray) -> np.ndarray:
     """The weight (T,) of the logarithmic scale, from the evidence for each."""
     known = ~np.isnan(logs)
-    stretch = np.append(0, running_sum(logs[known][1:], MEMORY))  # the Jacobian of the logarithm
-    lead = logarithmic - TEMPER * stretch[known.cumsum() - 1] - plain
-    return (1 + np.tanh(SCALE_TEMPER * lead / 2)) / 2
+    log_jacobian = np.append(0, discounted_sum(logs[known][1:], DISCOUNT))
+    log_odds = logarithmic - TEMPER * log_jacobian[known.cumsum() - 1] - plain
+    return (1 + np.tanh(SCALE_TEMPER * log_odds / 2)) / 2
 
 
-def _mix(history: History, plain: Structure, logged: Structure, share: np.ndarray) -> Structure:
+def _mix(history: History, plain: BankFit, logged: BankFit, share: np.ndarray) -> BankFit:
     shares = [share[history.origins, None]] * 2 + [share[-1]] * 2
     shares += [share] * (len(plain) - len(shares))
-    return Structure(*(a + s * (b - a) for a, b, s in zip(plain, logged, shares, strict=True)))
+    return BankFit(*(a + s * (b - a) for a, b, s in zip(plain, logged, shares, strict=True)))
 
 
-def _read(history: History, bank: Bank, filtered: Filtered, logarithmic: bool) -> Structure:
+def _from_states(history: History, bank: Bank, filtered: Filtered, logarithmic: bool) -> BankFit:
     """Turn one scale's states into forecasts in the series' own units."""
     values = np.log(history.values) if logarithmic else history.values
     states, gains = (bank.from_now(part) for part in filtered[:2])
     response = bank.response(history.horizon)
     expected = states @ response[:, 0]
     errors = np.abs(np.append(np.nan, values[1:] - expected[:-1]))
-    error_size = _error_size(errors, history.settled)
+    error_size = _error_size(errors, history.burn_in)
 
     def ahead(origins: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         forecasts = states[origins] @ response[:, :count]
-        # Each error to come moves all later values as it would move their forecasts.
-        echoes = np.square(gains[origins] @ response[:, :count])
-        spreads = error_size[origins, None] * np.sqrt(1 + echoes.cumsum(1) - echoes)
+        # The impulse response: each innovation to come moves later values as it moves forecasts.
+        squares = np.square(gains[origins] @ response[:, :count])
+        spreads = error_size[origins, None] * np.sqrt(1 + squares.cumsum(1) - squares)
         if not logarithmic:
             return forecasts, spreads
         # Growth goes on in a straight line, since a few good years rarely compound.
@@ -129,24 +130,24 @@ def _read(history: History, bank: Bank, filtered: Filtered, logarithmic: bool) -
     far, far_spreads = ahead(history.origins[-1:], history.horizon)
     level, slope = states[:, 0], states[:, TREND].sum(1)
     unit = _exp(level) if logarithmic else 1.0
-    return Structure(
-        *ahead(history.origins, history.reach),
+    return BankFit(
+        *ahead(history.origins, history.leads),
         far[0],
         far_spreads[0],
         expected=_exp(expected) if logarithmic else expected,
         error_size=unit * error_size,
         level=_exp(level) if logarithmic else level,
         slope=unit * slope,
-        persistence=gains[:, 0],
+        level_gain=gains[:, 0],
         log_share=np.full(len(values), float(logarithmic)),
     )
 
 
-def _error_size(errors: np.ndarray, settled: int) -> np.ndarray:
-    """The recent mean of the (T,) errors. Those made while the bank settled hardly count."""
-    weights = np.where(np.arange(len(errors)) < settled, SETTLING_WEIGHT, 1.0)
+def _error_size(errors: np.ndarray, burn_in: int) -> np.ndarray:
+    """The recent mean of the (T,) errors. Those of the burn-in hardly count."""
+    weights = np.where(np.arange(len(errors)) < burn_in, BURN_IN_WEIGHT, 1.0)
     weights[np.isnan(errors)] = np.nan
-    total, count = (running_mean(part, ERROR_MEMORY) for part in (weights * errors, weights))
+    total, count = (ewma(part, ERROR_DISCOUNT) for part in (weights * errors, weights))
     return total / (count + TINY) + TINY
 
 

@@ -57,11 +57,11 @@ def factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pandas would make a Python object of every cell, so it gets them as integers, 8 bytes at a time.
     """
     padded = cells.astype(f"S{(cells.itemsize + 7) // 8 * 8}", copy=False)
-    codes = combined(bytes_of(padded).view(np.uint64).T)
+    codes = group_codes(bytes_of(padded).view(np.uint64).T)
     return codes, first_rows(codes)
 
 
-def combined(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+def group_codes(columns: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
     """Number the distinct rows of some columns of integers, in the order of their appearance."""
     codes = np.zeros(len(columns[0]), np.int64)
     for column in columns:

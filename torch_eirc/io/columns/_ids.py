@@ -1,11 +1,11 @@
-"""Telling apart the series that share a table, and picking one of them."""
+"""Telling apart the series of a long or wide table, and picking one of them."""
 
 from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
-from ._cells import combined, first_rows
+from ._cells import first_rows, group_codes
 from ._table import Table
 from ._vocabulary import listing, names_an_id
 
@@ -17,7 +17,7 @@ def tolerated_repeats(rows: int) -> float:
     return max(2, 0.05 * rows)
 
 
-def describing(table: Table, columns: list[int]) -> list[int]:
+def label_columns(table: Table, columns: list[int]) -> list[int]:
     """Return the columns that hold no measurement: text, and numbers that are called an id."""
     return [c for c in columns if not table.is_numeric(c) or names_an_id(table.names[c])]
 
@@ -32,7 +32,7 @@ def find_ids(table: Table, free: list[int], index: pd.Index, wide: bool = False)
     def repeats(columns: list[int]) -> int:
         if not columns:
             return rows - 1 - int(stamps.max())
-        keys = np.sort(combined([labels[column] for column in columns]) * rows + stamps)
+        keys = np.sort(group_codes([labels[column] for column in columns]) * rows + stamps)
         return int(np.count_nonzero(keys[1:] == keys[:-1]))
 
     def could_be_id(column: int) -> bool:
@@ -47,7 +47,7 @@ def find_ids(table: Table, free: list[int], index: pd.Index, wide: bool = False)
         return wide or (count <= rows / 2 and fewer_than_values)
 
     # Ids mostly stand before the values, and numbers may just as well be values.
-    described = describing(table, free)
+    described = label_columns(table, free)
     values = [column for column in free if column not in described]
     ids: list[int] = []
     left = repeats([])
@@ -65,7 +65,7 @@ def find_ids(table: Table, free: list[int], index: pd.Index, wide: bool = False)
     return ids
 
 
-class Stack:
+class SeriesIds:
     """The series of a table.
 
     Attributes:
@@ -76,11 +76,11 @@ class Stack:
     def __init__(self, table: Table, columns: list[int], others: list[int]) -> None:
         """`columns` hold the id; `others` may describe a series too, as a country's code does."""
         self._table, self._columns = table, columns
-        self._others = [column for column in describing(table, others) if column not in columns]
+        self._others = [column for column in label_columns(table, others) if column not in columns]
         labels = [table.labels(column) for column in columns]
         rows = np.arange(len(table.lines))
         labels = labels or [pd.Categorical(rows.astype(str), rows.astype(str))]
-        self.codes = combined([each.codes for each in labels])
+        self.codes = group_codes([each.codes for each in labels])
         self._first = first_rows(self.codes)
         self._parts = [list(each[self._first]) for each in labels]
         self.ids = [_JOINT.join(filter(None, parts)) for parts in zip(*self._parts, strict=True)]

@@ -48,7 +48,7 @@ _SURE_FLAG = re.compile(r"[bepr]{1,3}")
 _LIKELY_FLAG = re.compile(r"[bcdefinprsuvz]{1,3}|[AEFPR]")
 _INFINITY = re.compile(r"[-+]?(inf|infinity|∞)", re.IGNORECASE)
 # Words that have a meaning only among numbers; elsewhere they could be names.
-STAND_INS = dict.fromkeys(["T", "tr", "Tr", "TR", "trace", "Trace"], 0.0) | dict.fromkeys(
+PLACEHOLDERS = dict.fromkeys(["T", "tr", "Tr", "TR", "trace", "Trace"], 0.0) | dict.fromkeys(
     "xX", np.nan
 )
 
@@ -88,7 +88,7 @@ class _Number(NamedTuple):
 
 
 @lru_cache(maxsize=4096)
-def _take_apart(cell: str) -> _Number | None:
+def _parse_number(cell: str) -> _Number | None:
     match = _CELL.fullmatch(cell if cell.isascii() else cell.translate(ASCII_FORMS))
     if match is None:
         return None
@@ -108,7 +108,7 @@ def _take_apart(cell: str) -> _Number | None:
 
 def is_number(cell: str, *, bare: bool = False) -> bool:
     """Tell whether a cell is a number in some convention; if `bare`, one without a unit."""
-    number = _take_apart(cell)
+    number = _parse_number(cell)
     if number is None:
         return bool(_INFINITY.fullmatch(cell))
     return not (bare and number.unit)
@@ -118,9 +118,9 @@ def is_missing(cell: str, markers: frozenset[str]) -> bool:
     return cell.casefold() in markers
 
 
-def own_mark(cells: Iterable[str]) -> str | None:
+def decimal_mark(cells: Iterable[str]) -> str | None:
     """Return the decimal mark that most cells show beyond doubt, if any does."""
-    numbers = filter(None, map(_take_apart, cells))
+    numbers = filter(None, map(_parse_number, cells))
     votes = Counter(number.marks for number in numbers if len(number.marks) == 1)
     return max(votes, key=votes.__getitem__, default=None)
 
@@ -128,7 +128,7 @@ def own_mark(cells: Iterable[str]) -> str | None:
 def shared_mark(samples: Iterable[list[str]]) -> str | None:
     """Return the decimal mark of a table's columns of numbers, if they show one and agree."""
     numeric = (cells for cells in samples if 2 * sum(map(is_number, cells)) >= len(cells))
-    marks = set(map(own_mark, numeric)) - {None}
+    marks = set(map(decimal_mark, numeric)) - {None}
     return marks.pop() if len(marks) == 1 else None
 
 
@@ -154,13 +154,13 @@ def read_numbers(
     for rows, cell, digits in by_shape(cells, leading_zeros=True):
         if is_missing(cell, notation.markers):
             continue
-        if number := _take_apart(cell):
+        if number := _parse_number(cell):
             groups.append((rows, cell, digits, number))
         elif _INFINITY.fullmatch(cell):
             values[rows] = np.inf
-        elif cell in STAND_INS:
-            values[rows] = STAND_INS[cell]
-            meaning = "a trace, and used 0" if STAND_INS[cell] == 0 else "a withheld value"
+        elif cell in PLACEHOLDERS:
+            values[rows] = PLACEHOLDERS[cell]
+            meaning = "a trace, and used 0" if PLACEHOLDERS[cell] == 0 else "a withheld value"
             remark(f"took {cell!r} for {meaning}")
         else:
             raise BadCell(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ._cells import BadCell, by_shape, decode, encode, factorize, sample_of
-from ._numbers import STAND_INS, Notation, is_missing, is_number, read_numbers
+from ._numbers import PLACEHOLDERS, Notation, is_missing, is_number, read_numbers
 from ._vocabulary import listing
 
 _WHOLE = re.compile(r"\d+([.,]0+)?|\d{1,3}([,. '\u00a0\u202f]\d{3})+")
@@ -25,7 +25,7 @@ class Table:
         data: Each column as float64, or as bytes.
         samples: Some of each column's filled cells, as they are spelled.
         lines: Each row's line in the file.
-        spelled: Fetches the text of a column that came as numbers.
+        raw: Fetches the text of a column that came as numbers.
         empty_rows: How many lines between the rows held nothing.
     """
 
@@ -34,7 +34,7 @@ class Table:
     samples: list[list[str]]
     lines: np.ndarray
     notation: Notation
-    spelled: Callable[[int], np.ndarray]
+    raw: Callable[[int], np.ndarray]
     empty_rows: int = 0
     _remarks: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))
 
@@ -53,7 +53,7 @@ class Table:
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, markers: frozenset[str], decimal: str | None) -> Self:
-        def spelled(column: int) -> np.ndarray:
+        def raw(column: int) -> np.ndarray:
             cells = frame.iloc[:, column]
             return encode(cells.astype(str).where(cells.notna(), "").tolist())
 
@@ -61,14 +61,14 @@ class Table:
         for column, (_, cells) in enumerate(frame.items()):
             numeric = cells.dtype.kind in "iuf"
             values = cells.to_numpy(np.float64, copy=True, na_value=np.nan) if numeric else None
-            data.append(spelled(column) if values is None else values)
+            data.append(raw(column) if values is None else values)
             samples.append([str(cell) for cell in sample_of(cells.dropna().array, 200)] * numeric)
         names = [" ".join(name).strip() if isinstance(name, tuple) else str(name) for name in frame]
         notation = Notation(markers, decimal, ".", ",")
-        return cls(names, data, samples, np.arange(1, len(frame) + 1), notation, spelled)
+        return cls(names, data, samples, np.arange(1, len(frame) + 1), notation, raw)
 
     def cells(self, column: int) -> np.ndarray:
-        return self.data[column] if self.data[column].dtype.kind == "S" else self.spelled(column)
+        return self.data[column] if self.data[column].dtype.kind == "S" else self.raw(column)
 
     def is_numeric(self, column: int) -> bool:
         """Tell whether at least half of the filled cells are numbers."""
@@ -76,8 +76,8 @@ class Table:
         if self.data[column].dtype.kind == "f":
             return bool(sample)
         numbers = sum(map(is_number, sample))
-        stand_ins = sum(cell in STAND_INS for cell in sample)
-        return numbers > 0 and 2 * (numbers + stand_ins) >= len(sample)
+        placeholders = sum(cell in PLACEHOLDERS for cell in sample)
+        return numbers > 0 and 2 * (numbers + placeholders) >= len(sample)
 
     def first_varying(self) -> int:
         """Return the first column that is more than a constant, such as a station's number."""
@@ -140,7 +140,7 @@ class Table:
         if blank.all():
             raise ValueError("found no rows of numbers; every cell marks a missing value")
         data, lines = [cells[~blank] for cells in self.data], self.lines[~blank]
-        return replace(self, data=data, lines=lines, spelled=lambda c: self.spelled(c)[~blank])
+        return replace(self, data=data, lines=lines, raw=lambda c: self.raw(c)[~blank])
 
     def _missing(self, column: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         cells = self.data[column][rows]

@@ -1,4 +1,4 @@
-"""From lines of text to rows of cells: comments, quotes and the choice of separator."""
+"""A text's dialect, which splits its lines into cells: separator, quotes and comments."""
 
 import csv
 import re

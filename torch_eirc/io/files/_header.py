@@ -7,7 +7,7 @@ from ..columns._vocabulary import month_number
 from ..time._patterns import kind_of
 from ..time._wide import period_columns
 from ._dialect import WHITESPACE, Row
-from ._schema import TypicalRow
+from ._schema import Schema
 
 _UNIT = re.compile(
     r"|[(\[].*|.*[/%°$€£].*|-+|[kmcµnMG]?(m|s|g|l|L|V|A|W|Wh|Hz|Pa|J|N)|h|min|K|C|F|hPa|m?bar"
@@ -36,19 +36,19 @@ def _repeats(row: Row) -> int:
 def find_names(
     above: list[Row],
     data: list[Row],
-    typical: TypicalRow,
+    schema: Schema,
     separator: str,
     lines: list[str],
     notes: list[str],
 ) -> tuple[list[str], int]:
     """Return the column names and the line on which the data starts."""
     first = data[0]
-    if typical.date is None and len(data) > 1 and _is_numbered_header(first, data[1], notes):
+    if schema.date is None and len(data) > 1 and _is_numbered_header(first, data[1], notes):
         return first.cells, data[1].line
 
     def names_in(row: Row) -> list[str]:
         cells = uncommented(row)
-        if row.comment and len(cells) < len(row.cells) == typical.width and separator != WHITESPACE:
+        if row.comment and len(cells) < len(row.cells) == schema.width and separator != WHITESPACE:
             return row.cells  # a first column that is called "#"
         if separator != WHITESPACE:
             return cells
@@ -56,10 +56,10 @@ def find_names(
         options = [cells, aligned]
         if _has_unnamed_index(cells, data):
             options += [["", *cells], ["", *aligned]]
-        return next((option for option in options if len(option) == typical.width), [])
+        return next((option for option in options if len(option) == schema.width), [])
 
     plain = [row for row in above if not row.comment]
-    full = [row for row in plain if typical.is_named_by(names_in(row))]
+    full = [row for row in plain if schema.is_named_by(names_in(row))]
     if full and plain[-1].line - full[-1].line <= 3:
         chosen = full.pop()
         while full and chosen.line - full[-1].line == 1:
@@ -68,39 +68,39 @@ def find_names(
             chosen = full.pop()
         stacked = bool(full) and chosen.line - full[-1].line == 1
         for row in plain[plain.index(chosen) :]:
-            if _holds_data(row, typical, stacked or row is not chosen):
+            if _holds_data(row, schema, stacked or row is not chosen):
                 raise ValueError(
                     f"line {row.line} ({lines[row.line - 1][:60]!r}) is neither clearly names nor "
                     f"clearly data; correct it, or pass header={row.line} if it holds the names"
                 )
-        if stacked and typical.date is None:
+        if stacked and schema.date is None:
             notes.append(
                 f"took line {chosen.line} for the names and skipped the line above it; "
                 "if that is wrong, pass header=LINE"
             )
-        return _completed(names_in(chosen), chosen, plain, typical), first.line
+        return _completed(names_in(chosen), chosen, plain, schema), first.line
 
     if plain and sum(map(bool, plain[-1].cells)) > 1 and separator != WHITESPACE:
         cells = plain[-1].cells
-        if separator != "," and _has_unnamed_index(cells, data) and len(cells) + 1 == typical.width:
+        if separator != "," and _has_unnamed_index(cells, data) and len(cells) + 1 == schema.width:
             return ["", *cells], first.line
-        if not _holds_data(plain[-1], typical, True):
-            return _completed(cells, plain[-1], plain, typical), first.line
+        if not _holds_data(plain[-1], schema, True):
+            return _completed(cells, plain[-1], plain, schema), first.line
     comments = [row for row in above if row.comment][:-3:-1]
     if len({len(row.cells) for row in comments}) == 1 and "/" in "".join(comments[0].cells[1:]):
         comments.sort(key=lambda row: "".join(row.cells).count("/"))  # m/s is a unit
     for row in comments:
         cells = names_in(row)
-        prose = any(":" in cell or len(cell.split()) > min(3, typical.width) for cell in cells)
-        if len(cells) == typical.width and all(cells) and not prose and not is_units(row):
+        prose = any(":" in cell or len(cell.split()) > min(3, schema.width) for cell in cells)
+        if len(cells) == schema.width and all(cells) and not prose and not is_units(row):
             return cells, first.line
-    steps = [str(step) for step in range(1, max(typical.width, 13))]
+    steps = [str(step) for step in range(1, max(schema.width, 13))]
     if len(data) > 1 and kind_of(first.cells[0]) == "text" and first.cells[1:] == steps:
         notes.append(f"took line {first.line} for names; if that is wrong, pass header=False")
         return first.cells, data[1].line
     if plain:
         notes.append(
-            f"skipped line {plain[-1].line}, which does not name each of the {typical.width} "
+            f"skipped line {plain[-1].line}, which does not name each of the {schema.width} "
             "columns; if names stand elsewhere, pass header=LINE"
         )
     return [], first.line
@@ -132,24 +132,24 @@ def _has_unnamed_index(names: list[str], data: list[Row]) -> bool:
     return months or labels in (["0", "1", "2"], ["1", "2", "3"])
 
 
-def _holds_data(row: Row, typical: TypicalRow, has_rival: bool) -> bool:
+def _holds_data(row: Row, schema: Schema, has_rival: bool) -> bool:
     """Tell whether would-be names look like a damaged row of data.
 
     Whole numbers, such as years, are fair names unless another line could be the header.
     """
-    values = typical.values(row.cells)
+    values = schema.values(row.cells)
     numbers = [cell for cell in values if re.fullmatch(r"[-+]?\d[\d.,]*", cell)]
     if not has_rival:
-        return typical.date is None and not all(map(str.isdecimal, numbers))
+        return schema.date is None and not all(map(str.isdecimal, numbers))
     return bool(numbers) or all(re.search(r"(?<![\w.])\d+[.,]\d", cell) for cell in values)
 
 
-def _completed(names: list[str], chosen: Row, above: list[Row], typical: TypicalRow) -> list[str]:
+def _completed(names: list[str], chosen: Row, above: list[Row], schema: Schema) -> list[str]:
     """Where names repeat or are lacking, add the neighbouring rows that tell them apart."""
 
     def suffice(names: list[str]) -> bool:
-        needed = typical.used[1:] or typical.used
-        return typical.is_named_by(names) and len({names[c] for c in needed}) == len(needed)
+        needed = schema.used[1:] or schema.used
+        return schema.is_named_by(names) and len({names[c] for c in needed}) == len(needed)
 
     if suffice(names):
         return names
@@ -157,7 +157,7 @@ def _completed(names: list[str], chosen: Row, above: list[Row], typical: Typical
     near = [row for row in above if 0 < abs(row.line - chosen.line) <= 3 and any(row.cells[1:])]
     for row in sorted(near, key=lambda row: abs(row.line - chosen.line)):
         adjacent = row.line + 1 in rows or row.line - 1 in rows
-        if adjacent and len(row.cells) > typical.used[-1] - 1:
+        if adjacent and len(row.cells) > schema.used[-1] - 1:
             rows[row.line] = row.cells
             if suffice(joined := join_names([rows[line] for line in sorted(rows)])):
                 return joined

@@ -11,14 +11,14 @@ from ..time._patterns import kind_of
 from ._decoding import Sample
 from ._dialect import WHITESPACE, Row, is_blank, split_rows
 from ._header import find_names, is_units, join_names, lines_of_periods, uncommented
-from ._schema import TypicalRow, is_summary, sample_rows
+from ._schema import Schema, is_summary, sample_rows
 
 _MANY_ROWS = 20  # more than a preamble or a footer has of lines that look like data
 _CHANGED = "the layout changes here; split the file, or correct it"
 
 
 @dataclass
-class OddRows:
+class BadLines:
     """What was met between the plain rows."""
 
     short: list[int] = field(default_factory=list)
@@ -41,7 +41,7 @@ class Layout:
     """
 
     separator: str
-    typical: TypicalRow
+    schema: Schema
     names: list[str]
     header: list[str]
     sample: list[list[str]]
@@ -53,7 +53,7 @@ class Layout:
     empty_rows: int
     trusted: bool
 
-    def align(self, cells: list[str], text: str, line: int, odd: OddRows) -> list[str]:
+    def align(self, cells: list[str], text: str, line: int, bad: BadLines) -> list[str]:
         """Give a row the table's width, refusing where values could land in the wrong column."""
         width, count = len(self.names), len(cells)
         if count == width:
@@ -61,7 +61,7 @@ class Layout:
         spaced = self.separator == WHITESPACE
         surplus = [cell for cell in cells[width:] if cell]
         if surplus and self._are_flags(surplus, cells[width - 1]):
-            odd.flagged.append(line)
+            bad.flagged.append(line)
             return cells[:width]
         if spaced and count < width:
             placed = dict(zip(_cell_ends(text), cells, strict=False))
@@ -75,19 +75,19 @@ class Layout:
                 "or pass separator=CHARACTER or header=LINE"
             )
         if count < self.needed:
-            odd.short.append(line)
+            bad.short.append(line)
         return cells[:width] + [""] * (width - count)
 
     def _are_flags(self, surplus: list[str], last: str) -> bool:
         """Words after a row's last number cannot have moved any value."""
         words = all(kind_of(cell) == "text" and not re.search(r"\d", cell) for cell in surplus)
-        last_kind = self.typical.kinds[len(self.names) - 1 : len(self.names)]
+        last_kind = self.schema.kinds[len(self.names) - 1 : len(self.names)]
         ends_with_number = last_kind in (["number"], ["missing"])
-        return words and ends_with_number and self.typical.kind(last) != "text"
+        return words and ends_with_number and self.schema.kind(last) != "text"
 
-    def describe(self, odd: OddRows, lines: np.ndarray) -> list[str]:
+    def describe(self, bad: BadLines, lines: np.ndarray) -> list[str]:
         notes = []
-        if short := odd.short:
+        if short := bad.short:
             to_the_end = _MANY_ROWS < len(short) < len(lines) and lines[-len(short)] == short[0]
             if to_the_end and not self.trusted:
                 raise ValueError(
@@ -98,10 +98,10 @@ class Layout:
                 f"{len(short)} row(s), first on line {short[0]}, have too few fields; "
                 "their last columns count as missing"
             )
-        if odd.flagged:
+        if bad.flagged:
             notes.append(
-                f"dropped the words after {len(odd.flagged)} row(s), first on line "
-                f"{odd.flagged[0]}, as flags"
+                f"dropped the words after {len(bad.flagged)} row(s), first on line "
+                f"{bad.flagged[0]}, as flags"
             )
         return notes
 
@@ -121,11 +121,11 @@ def find_layout(
     if header is None and periods:
         header = periods
     rows = [row for row in rows if row.line > max(header or [0])]
-    typical = TypicalRow(rows, markers, separator)
-    start = next((i for i, row in enumerate(rows) if typical.matches(row)), None)
+    schema = Schema(rows, markers, separator)
+    start = next((i for i, row in enumerate(rows) if schema.matches(row)), None)
     if start is None:
         raise ValueError("found no row whose values are all numbers; check separator=CHARACTER")
-    while start and typical.fits(rows[start - 1]):
+    while start and schema.fits(rows[start - 1]):
         start -= 1
 
     names: list[str] = []
@@ -134,7 +134,7 @@ def find_layout(
         if len(named) < len(header):
             raise ValueError(f"header={max(header)} names an empty line; lines count from 1")
         names = join_names(named)
-        if periods and separator != "," and len(names) + 1 == typical.width:
+        if periods and separator != "," and len(names) + 1 == schema.width:
             names.insert(0, "")
         start = int(start > 0 and is_units(rows[0]))
     elif rows[start].line > sample.head:
@@ -145,16 +145,16 @@ def find_layout(
     elif header is None:
         _check_preamble(rows[:start], rows[start], notes)
         above = [row for row in everything if row.line < rows[start].line]
-        names, first = find_names(above, rows[start:], typical, separator, sample.lines, notes)
+        names, first = find_names(above, rows[start:], schema, separator, sample.lines, notes)
         start = next(i for i, row in enumerate(rows) if row.line >= first)
     elif start:
         notes.append(f"skipped what stands above line {rows[start].line}")
 
     body = [row for row in rows[start:] if row.cells != names]
-    body, last_line = _without_footer(body, typical, sample, bool(periods), notes)
+    body, last_line = _without_footer(body, schema, sample, bool(periods), notes)
     if len(body) + bool(names) < 2:
         raise ValueError("found no rows of numbers below the first line")
-    first_line, width = body[0].line, len(names) or typical.width
+    first_line, width = body[0].line, len(names) or schema.width
     top = max((row.line for row in everything if row.line < first_line), default=0)
     padded = [(row.cells + [""] * width)[:width] for row in sample_rows(body)]
     full = next((sample.lines[row.line - 1] for row in body if len(row.cells) == width), "")
@@ -163,12 +163,12 @@ def find_layout(
     below_names = sample.lines[top : first_line - 1] if names else []
     return Layout(
         separator,
-        typical,
+        schema,
         names=[" ".join(unicodedata.normalize("NFC", n).split()) for n in names] or [""] * width,
         header=names,
         sample=[list(cells) for cells in zip(*padded, strict=True)],
         spaced=full.startswith(" ") or f"{separator} " in full,
-        needed=min(width, max(typical.used[-1:] + numeric) + 1),
+        needed=min(width, max(schema.used[-1:] + numeric) + 1),
         ruler=ruler if len(ruler) == width else [],
         first_line=first_line,
         last_line=last_line,
@@ -203,17 +203,17 @@ def _check_preamble(above: list[Row], first: Row, notes: list[str]) -> None:
 
 
 def _without_footer(
-    rows: list[Row], typical: TypicalRow, sample: Sample, wide: bool, notes: list[str]
+    rows: list[Row], schema: Schema, sample: Sample, wide: bool, notes: list[str]
 ) -> tuple[list[Row], int]:
     """Return the rows of data, and the last line of the file that may hold one."""
 
     def belongs(row: Row) -> bool:
         """Below the data, "1.2M" is no name, and a label with gaps is no footnote."""
-        kinds = set(map(kind_of, typical.values(row.cells)))
-        complete = len(row.cells) == typical.width and (wide or not is_summary(row))
+        kinds = set(map(kind_of, schema.values(row.cells)))
+        complete = len(row.cells) == schema.width and (wide or not is_summary(row))
         labelled = wide and sum(map(bool, row.cells)) > 1
         valued = kinds <= {"number", "missing"} and ("number" in kinds or labelled)
-        return typical.fits(row) or (typical.date is None and complete and valued)
+        return schema.fits(row) or (schema.date is None and complete and valued)
 
     end = len(rows)
     while end and not belongs(rows[end - 1]):
@@ -227,8 +227,8 @@ def _without_footer(
     if end and (len(lost) > _MANY_ROWS or (follows and (len(lost) > 2 or _is_unsplit(lost[0])))):
         raise ValueError(f"line {sample.line_in_tail(lost[0].line)}: {_CHANGED}")
     for row in footer:
-        numbers = re.search(r"\d", "".join(typical.values(row.cells))) and not is_summary(row)
-        if typical.date is None or numbers or row in lost:
+        numbers = re.search(r"\d", "".join(schema.values(row.cells))) and not is_summary(row)
+        if schema.date is None or numbers or row in lost:
             line, text = sample.line_in_tail(row.line), " ".join(row.cells).strip()[:60]
             notes.append(f"skipped line {line} ({text!r}) and what follows it as a footer")
             break

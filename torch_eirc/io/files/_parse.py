@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..columns._cells import LONGEST_CELL, bytes_of
-from ..columns._numbers import Notation, is_missing, own_mark, shared_mark
+from ..columns._numbers import Notation, decimal_mark, is_missing, shared_mark
 from ..columns._table import Table
 from ._decoding import Text
 from ._dialect import ONE_COLUMN, WHITESPACE, is_blank, split_rows
-from ._layout import Layout, OddRows
+from ._layout import BadLines, Layout
 from ._source import check_memory
 
-_TIDY_SEPARATOR = "\x1f"  # which no decoded text holds
+_UNIT_SEPARATOR = "\x1f"  # which no decoded text holds
 _COMMENT_STARTS = list(b"#%/`~ \t")
 _SCRATCH_BYTES = 100  # for each row, while the time stamps are read and checked
 _IS_EXACT = tuple(map(int, re.findall(r"\d+", pd.__version__)[:2])) >= (3, 1)
@@ -33,14 +33,14 @@ def parse_table(
     while failed := (result := _Pass(text, layout, notation, kinds)).failed:
         kinds = ["" if column in failed else kind for column, kind in enumerate(kinds)]
         del result
-    notes += layout.describe(result.odd, result.lines)
+    notes += layout.describe(result.bad, result.lines)
 
-    def spelled(column: int) -> np.ndarray:
+    def raw(column: int) -> np.ndarray:
         others = [*kinds[:column], "", *kinds[column + 1 :]]
         return _Pass(text, layout, notation, others).data[column]
 
-    empty_rows = layout.empty_rows + result.odd.empty
-    return Table(layout.names, result.data, samples, result.lines, notation, spelled, empty_rows)
+    empty_rows = layout.empty_rows + result.bad.empty
+    return Table(layout.names, result.data, samples, result.lines, notation, raw, empty_rows)
 
 
 def _trusted_kinds(cells: list[str], notation: Notation) -> str:
@@ -49,7 +49,7 @@ def _trusted_kinds(cells: list[str], notation: Notation) -> str:
         return "iu"  # a later 1.234 could be thousands
     filled = [cell for cell in cells if not is_missing(cell, notation.markers)]
     plain = re.compile(rf"[-+]?(?!0\d)\d*[{notation.mark}]?\d+([eE][-+]?\d+)?")
-    settled = notation.decimal or own_mark(filled) == notation.mark
+    settled = notation.decimal or decimal_mark(filled) == notation.mark
     return "iuf" if filled and settled and all(map(plain.fullmatch, filled)) else ""
 
 
@@ -77,7 +77,7 @@ class _Pass:
             if not kinds[column]
         }
         self.failed: set[int] = set()
-        self.odd = OddRows()
+        self.bad = BadLines()
         self._ends_marked = False
 
         size = layout.last_line - layout.first_line + 1
@@ -88,7 +88,7 @@ class _Pass:
         ]
         lines, count = np.empty(size, np.uint32), 0
         for numbers, block in text.between(layout.first_line, layout.last_line):
-            own_lines, parts = self._as_it_is(block, numbers) or self._tidied(block, numbers)
+            own_lines, parts = self._as_block(block, numbers) or self._by_line(block, numbers)
             rows = slice(count, count + len(own_lines))
             lines[rows], count = own_lines, rows.stop
             for column, part in enumerate(parts):
@@ -99,16 +99,16 @@ class _Pass:
                     data[column][rows] = part
         self.data, self.lines = [cells[:count] for cells in data], lines[:count]
 
-    def _as_it_is(self, block: str, lines: range) -> _Rows | None:
+    def _as_block(self, block: str, lines: range) -> _Rows | None:
         """Return a block's rows, if each of its lines is a plain row of the table."""
         layout, width = self._layout, len(self._kinds)
-        separator = _TIDY_SEPARATOR if layout.separator == ONE_COLUMN else layout.separator
+        separator = _UNIT_SEPARATOR if layout.separator == ONE_COLUMN else layout.separator
         padded = any(mark in block and mark + "\n" in block for mark in set(",;") - {separator})
         if padded or not separator.isascii() or (separator == WHITESPACE and " # " in block):
             return None
-        if layout.typical.width < (width if separator == WHITESPACE else layout.needed):
+        if layout.schema.width < (width if separator == WHITESPACE else layout.needed):
             return None
-        lacking = max(width - layout.typical.width, 0)
+        lacking = max(width - layout.schema.width, 0)
         ending = separator * lacking + (separator + "1") * self._ends_marked
         extended = block.replace("\n", ending + "\n") if ending else block
         spaced = layout.spaced or '"' in block  # skipping spaces slows pandas down
@@ -117,16 +117,16 @@ class _Pass:
             parts = self._read(extended, sep=pattern, skipinitialspace=spaced)
         except (pd.errors.ParserError, pd.errors.EmptyDataError):
             return None
-        if len(parts) != layout.typical.width + lacking + self._ends_marked:
+        if len(parts) != layout.schema.width + lacking + self._ends_marked:
             return None
         if _is_empty(parts[-1]).any():
             # pandas pads short rows in silence. A field added to every line tells them from gaps.
             was_marked, self._ends_marked = self._ends_marked, True
-            return None if was_marked else self._as_it_is(block, lines)
-        parts, surplus = parts[:width], parts[width : layout.typical.width]
+            return None if was_marked else self._as_block(block, lines)
+        parts, surplus = parts[:width], parts[width : layout.schema.width]
         if len(parts[0]) != len(lines) or not all(_is_empty(part).all() for part in surplus):
             return None
-        if self._misfits(parts) or self._has_other_lines(parts):
+        if self._wrong_dtypes(parts) or self._has_other_lines(parts):
             return None
         return np.arange(lines.start, lines.stop), parts
 
@@ -144,24 +144,24 @@ class _Pass:
                 return False
         return True
 
-    def _tidied(self, block: str, span: range) -> _Rows:
+    def _by_line(self, block: str, span: range) -> _Rows:
         """Go through a block line by line, and give pandas the rows among them."""
         layout, lines = self._layout, block.split("\n")[:-1]
-        self.odd.empty += sum(map(is_blank, lines))
+        self.bad.empty += sum(map(is_blank, lines))
         numbers, rows = [], []
         for row in split_rows(lines, layout.separator):
             if row.comment or row.cells == layout.header:  # joined files repeat the names
                 continue
             numbers.append(span[row.line - 1])
-            cells = layout.align(row.cells, lines[row.line - 1], numbers[-1], self.odd)
-            rows.append(_TIDY_SEPARATOR.join([*cells, "1"]).replace("\n", " "))
+            cells = layout.align(row.cells, lines[row.line - 1], numbers[-1], self.bad)
+            rows.append(_UNIT_SEPARATOR.join([*cells, "1"]).replace("\n", " "))
         if not rows:
             return np.array([]), []
-        parts = self._read("\n".join(rows), sep=_TIDY_SEPARATOR, quoting=csv.QUOTE_NONE)[:-1]
-        self.failed |= self._misfits(parts)
+        parts = self._read("\n".join(rows), sep=_UNIT_SEPARATOR, quoting=csv.QUOTE_NONE)[:-1]
+        self.failed |= self._wrong_dtypes(parts)
         return np.array(numbers), parts
 
-    def _misfits(self, parts: list[np.ndarray]) -> set[int]:
+    def _wrong_dtypes(self, parts: list[np.ndarray]) -> set[int]:
         numeric = {c for c, kinds in enumerate(self._kinds) if kinds} - self.failed
         return {c for c in numeric if parts[c].dtype.kind not in self._kinds[c]}
 

@@ -1,4 +1,4 @@
-"""What most rows of a table look like, against which a single row is judged."""
+"""A table's schema: what most of its rows look like, against which a single row is judged."""
 
 import re
 from collections import Counter
@@ -37,7 +37,7 @@ def _without_flag_words(sample: list[list[str]], top: list[Row]) -> list[list[st
     return trimmed if is_flag and len(sample[-1]) not in named[-1:] else sample
 
 
-class TypicalRow:
+class Schema:
     """The commonest `width` of a row, each column's kind, and the columns that are `used`."""
 
     def __init__(self, rows: list[Row], markers: frozenset[str], separator: str) -> None:

@@ -182,11 +182,11 @@ def workbook_as_text(file: IO[bytes], kind: str, sheet: str | None, notes: list[
             engine_kwargs={"logfile": io.StringIO()} if kind == "xls" else None,
         )
     filled = {name: int((cells != "").sum().sum()) for name, cells in sheets.items()}
-    cells = sheets[_choose(filled, sheet, notes)].map(_spelled)
+    cells = sheets[_choose(filled, sheet, notes)].map(_as_text)
     return io.BytesIO(cells.to_csv(sep="\t", header=False, index=False).encode())
 
 
-def _spelled(cell: object) -> str:
+def _as_text(cell: object) -> str:
     text = " ".join(str(cell).split())
     if isinstance(cell, float) and re.search(r"\.\d{3}$", text):
         return text + "0"  # so that 1.234 cannot be taken for thousands

@@ -1,11 +1,11 @@
-"""Recognising a date that is split over columns, by their names or by how they tick."""
+"""Recognising a date that is split over columns, by their names or by how they count."""
 
 import re
 
 import numpy as np
 import pandas as pd
 
-from ..columns._cells import combined, disorder, one_way
+from ..columns._cells import disorder, group_codes, one_way
 from ..columns._ids import find_ids, tolerated_repeats
 from ..columns._table import Table
 from ..columns._vocabulary import may_name_time, month_number, named_part, names_an_id
@@ -56,7 +56,7 @@ def named_parts(table: Table, columns: list[int]) -> dict[str, int]:
 
 def find_parts(table: Table, columns: list[int], stacked: bool) -> dict[str, int]:
     """Return the named parts, completed by those that only count like parts."""
-    named, found = named_parts(table, columns), _ticking_parts(table, columns)
+    named, found = named_parts(table, columns), _counting_parts(table, columns)
     if not found or named.get("year", found["year"]) != found["year"]:
         return named
     if found.items() <= named.items():
@@ -78,12 +78,12 @@ def _repeat_unexplained(table: Table, columns: list[int], parts: dict[str, int])
     free = [column for column in columns if column not in parts.values()]
     if any(is_clock(table.samples[c][0]) and ":" in table.samples[c][0] for c in free):
         return False
-    stamps = pd.Index(combined([table.labels(column).codes for column in parts.values()]))
+    stamps = pd.Index(group_codes([table.labels(column).codes for column in parts.values()]))
     many = len(stamps) - stamps.nunique() > tolerated_repeats(len(stamps))
     return many and not find_ids(table, free, stamps)
 
 
-def _ticking_parts(table: Table, columns: list[int]) -> dict[str, int]:
+def _counting_parts(table: Table, columns: list[int]) -> dict[str, int]:
     """Find neighbouring columns that count like a year and its parts, whatever they are called."""
     for column in columns:
         name, sample = table.names[column], table.samples[column]
@@ -94,7 +94,7 @@ def _ticking_parts(table: Table, columns: list[int]) -> dict[str, int]:
         years = table.whole_numbers(column)
         if years is None or years.min() < 1600 or years.max() > 2200 or disorder(years) > 0.25:
             continue
-        found = [_follow(table, columns, column, years, places) for places in _ARRANGEMENTS]
+        found = [_refined(table, columns, column, years, places) for places in _ARRANGEMENTS]
         parts = max(found, key=len)
         others = [other for other in columns if other not in parts.values()]
         if any(map(table.is_numeric, others)):
@@ -102,7 +102,7 @@ def _ticking_parts(table: Table, columns: list[int]) -> dict[str, int]:
     return {}
 
 
-def _follow(
+def _refined(
     table: Table, columns: list[int], year: int, key: np.ndarray, places: dict[str, int]
 ) -> dict[str, int]:
     """Add ever finer parts for as long as rows share a time and the parts keep them in order."""

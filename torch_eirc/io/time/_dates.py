@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..columns._cells import BadCell, decode, factorize, require
 from ._calendar import Calendar
-from ._patterns import has_open_order, take_apart, with_clocks
+from ._patterns import has_open_order, parse_fields, with_clocks
 
 _ORDERS = {"dmy": "%d{0}%m{0}%{1}", "mdy": "%m{0}%d{0}%{1}", "ymd": "%{1}{0}%m{0}%d"}
 
@@ -74,7 +74,7 @@ def parse_dates(
 def _parse_in_orders(
     cells: np.ndarray, orders: list[str], notes: list[str], times: np.ndarray | None = None
 ) -> pd.Index:
-    days, clocks = take_apart(cells, True)
+    days, clocks = parse_fields(cells, True)
     codes, first = factorize(days.view("S8"))
     if days["short"].all() and _spans_a_century(days["year"]):
         codes = first = np.arange(len(days))  # the same spelling is not the same day

@@ -50,7 +50,7 @@ def _from_columns(frame: pd.DataFrame) -> tuple[pd.Index | None, list[Hashable]]
         if isinstance(times, _TIME_INDEXES):
             return times, [names[position] for position in used]
     for name in numbers:
-        if _is_clock(frame[name]):
+        if _is_time_axis(frame[name]):
             return _from_numbers(pd.Index(frame[name])), [name]
     if unread := [name for name in spelled if names_a_date(str(name))]:
         raise ValueError(
@@ -82,7 +82,7 @@ def _is_time_type(kind: object) -> bool:
     return isinstance(kind, pd.PeriodDtype) or getattr(kind, "kind", "") in ("M", "m")
 
 
-def _is_clock(column: pd.Series) -> bool:
+def _is_time_axis(column: pd.Series) -> bool:
     """Tell a time column from a measurement with a name such as "T" or "min"."""
     if names_a_date(str(column.name)):
         return True

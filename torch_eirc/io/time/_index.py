@@ -18,7 +18,7 @@ from ._patterns import (
     is_date,
     parse_clocks,
     running_times,
-    season_start,
+    split_year,
     with_clocks,
 )
 
@@ -48,7 +48,7 @@ class IndexReader:
     def read(self) -> pd.Index | None:
         """Return the index from the first form of time that the table has."""
         table = self._table
-        spelled = self._from_format if self._date_format is not None else self._from_seasons
+        spelled = self._from_format if self._date_format is not None else self._from_split_years
         forms = [spelled, self._from_dates, self._from_parts, self._from_numbers, self._from_rest]
         for form in forms if self._columns else []:
             try:
@@ -74,9 +74,9 @@ class IndexReader:
         if self._chosen or self._clock is not None or "hour" in self._parts:
             return dates
         rivals = dates + [c for c in self._named if named_part(names[c]) in (None, "year")]
-        return [column for column in dates if not self._is_aside(column, rivals)]
+        return [column for column in dates if not self._is_metadata(column, rivals)]
 
-    def _is_aside(self, column: int, rivals: list[int]) -> bool:
+    def _is_metadata(self, column: int, rivals: list[int]) -> bool:
         """Recognise the date of the last update, and codes such as 1.2.10, beside the true time."""
         samples, names = self._table.samples, self._table.names
         rivals = [rival for rival in rivals if rival != column and len(set(samples[rival])) > 1]
@@ -99,15 +99,15 @@ class IndexReader:
         joined = encode(" ".join(map(decode, row)) for row in cells)
         return parse_dates(joined, self._date_format, self.notes)
 
-    def _from_seasons(self) -> pd.Index | None:
+    def _from_split_years(self) -> pd.Index | None:
         """Read years that straddle two calendar years, unless a month or week refines them."""
         table = self._table
         refined = any(named_part(name) not in (None, "year") for name in table.names)
         for column in self._dates[:1] or self._columns:
             sample = table.samples[column]
-            if not refined and len(set(sample)) > 2 and all(map(season_start, sample)):
+            if not refined and len(set(sample)) > 2 and all(map(split_year, sample)):
                 self.used, labels = [column], table.labels(column)
-                years = np.array([season_start(cell) or 0 for cell in labels.categories])
+                years = np.array([split_year(cell) or 0 for cell in labels.categories])
                 return pd.DatetimeIndex(assemble(years[labels.codes], 1, 1))
         return None
 

@@ -30,7 +30,7 @@ def read_axis(
     name = table.names[column]
     dated, named = chosen or names_a_date(name), chosen or may_name_time(name)
     if _UNIX_NAME.search(words_of(name)) and not named:
-        named = _lookalike(table, column) == "unix"
+        named = _likely_epoch(table, column) == "unix"
     stamps = _from_compact(table, column, dated, named, stacked, notes)
     if stamps is None and named:
         stamps = _from_dotted_months(table, column)
@@ -54,7 +54,7 @@ def read_axis(
             notes.append(f"read the column {name!r} as Unix time, in UTC")
             return pd.DatetimeIndex(np.datetime64(0, "us") + duration(values / scale))
     in_days = named_part(name) in ("day", "week", "month", "quarter")
-    calendar = names_a_date(name) or (in_days and _lookalike(table, column) == "spreadsheet")
+    calendar = names_a_date(name) or (in_days and _likely_epoch(table, column) == "spreadsheet")
     if calendar and low >= 10_000 and high < 80_000:
         notes.append(f"read the column {name!r} as spreadsheet days since 1899-12-30")
         return pd.DatetimeIndex(_SPREADSHEET_EPOCH + duration(np.round(values * 86_400)))
@@ -63,7 +63,7 @@ def read_axis(
     return pd.Index(values.astype(np.int64) if whole and max(-low, high) < 2**53 else values)
 
 
-def _lookalike(table: Table, column: int) -> str | None:
+def _likely_epoch(table: Table, column: int) -> str | None:
     """Return "unix" or "spreadsheet" if a column advances evenly through such recent times."""
     values = table.whole_numbers(column)
     if values is None and table.data[column].dtype.kind == "f":
@@ -83,7 +83,7 @@ def _lookalike(table: Table, column: int) -> str | None:
 
 def describe_lost_dates(table: Table, column: int) -> list[str]:
     """Warn of a column that stays plain numbers, although they may be dates."""
-    name, likeness = table.names[column] or str(column), _lookalike(table, column)
+    name, likeness = table.names[column] or str(column), _likely_epoch(table, column)
     if likeness == "unix":
         doubt = f"may be Unix time; if so, pass time={table.names[column] or column!r}"
     elif likeness == "spreadsheet":

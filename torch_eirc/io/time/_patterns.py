@@ -70,7 +70,7 @@ class Clocks(NamedTuple):
     offsets: np.ndarray  # minutes east of UTC
 
 
-def season_start(cell: str) -> int | None:
+def split_year(cell: str) -> int | None:
     """Return the first year of a span such as 2019/20 or 2019-2020."""
     match = re.fullmatch(r"([12]\d{3}) ?[-/] ?(?:[12]\d)?(\d\d)", fold(cell))
     return int(match[1]) if match and (int(match[1]) + 1) % 100 == int(match[2]) else None
@@ -199,7 +199,7 @@ def _clock_fields(match: re.Match[str], digits: np.ndarray) -> tuple[np.ndarray,
     return np.where(valid, time, -1), offset
 
 
-def take_apart(cells: np.ndarray, dated: bool) -> tuple[np.ndarray, Clocks]:
+def parse_fields(cells: np.ndarray, dated: bool) -> tuple[np.ndarray, Clocks]:
     """Return the fields of each cell's date, if the cells are `dated`, and its time of day."""
     days = np.zeros(len(cells) * dated, _FIELDS)
     times, offsets = np.empty(len(cells), np.int64), np.empty(len(cells), np.int16)
@@ -225,7 +225,7 @@ def take_apart(cells: np.ndarray, dated: bool) -> tuple[np.ndarray, Clocks]:
 
 
 def parse_clocks(cells: np.ndarray) -> Clocks:
-    return take_apart(cells, False)[1]
+    return parse_fields(cells, False)[1]
 
 
 def running_times(cells: np.ndarray) -> pd.Index:

@@ -1,4 +1,4 @@
-"""Tables in which time runs across the columns, wholly or in part."""
+"""Wide tables, in which time runs across the columns, wholly or in part."""
 
 import re
 from collections import defaultdict
@@ -11,7 +11,7 @@ import pandas as pd
 from ..columns._cells import BadCell, encode, one_way
 from ..columns._vocabulary import could_be_month, listing, month_number
 from ._dates import assemble, parse_dates
-from ._patterns import is_clock, is_date, running_times, season_start
+from ._patterns import is_clock, is_date, running_times, split_year
 
 VALUE = "value"  # the name of a series that has none
 
@@ -33,9 +33,9 @@ def period_columns(names: Sequence[str]) -> dict[int, str]:
         names = ["-".join(filter(None, m.groups())) if m else "" for m in compact]
     dates = {column: name for column, name in enumerate(names) if is_date(name)}
     years = {column: m[1] for column, m in enumerate(map(_YEAR.fullmatch, names)) if m}
-    seasons = {column: str(year) for column, year in enumerate(map(season_start, names)) if year}
-    if len(seasons) >= max(len(dates), len(years), 3):
-        years = seasons
+    split_years = {column: str(year) for column, year in enumerate(map(split_year, names)) if year}
+    if len(split_years) >= max(len(dates), len(years), 3):
+        years = split_years
     elif len(dates) >= max(len(years), 3):
         return dates
     steps = np.diff([int(year) for year in dict.fromkeys(years.values())])
@@ -47,7 +47,7 @@ def period_columns(names: Sequence[str]) -> dict[int, str]:
 
 
 @dataclass
-class Across:
+class TimeColumns:
     """The `columns` along which time runs, and the `times` that their names tell.
 
     Those are whole stamps if the table is `wide`, with a series in each row. Otherwise they are
@@ -58,7 +58,7 @@ class Across:
     times: pd.Index
     wide: bool = False
 
-    def unfold(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    def melt(self, frame: pd.DataFrame, name: str) -> pd.DataFrame:
         """Lay the rows of one series end to end."""
         values = frame.to_numpy().ravel()
         times = self.times[np.tile(np.arange(len(self.times)), len(frame))]
@@ -110,12 +110,13 @@ def _years_in_names(names: list[str], notes: list[str]) -> dict[int, str]:
 
 def find_wide(
     names: list[str], label: int | None, date_format: str | None, notes: list[str]
-) -> Across | None:
+) -> TimeColumns | None:
     """Recognise names that are dates, or weaker signs of time beside a `label` for each row."""
     if periods := period_columns(names) or (label is not None and _years_in_names(names, notes)):
         texts = list(periods.values())
         try:
-            return Across(list(periods), parse_dates(encode(texts), date_format, notes), wide=True)
+            times = parse_dates(encode(texts), date_format, notes)
+            return TimeColumns(list(periods), times, wide=True)
         except BadCell as error:
             raise ValueError(f"the column name {texts[error.row]!r} {error}") from None
     steps = {column: int(m[1]) for column, m in enumerate(map(_STEP.fullmatch, names)) if m}
@@ -125,7 +126,7 @@ def find_wide(
     elif any(names[column][0] in "vV" for column in steps):
         return None
     if label == 0 and len(steps) >= 12 and (np.diff(list(steps.values())) == 1).all():
-        return Across(list(steps), pd.Index(list(steps.values())), wide=True)
+        return TimeColumns(list(steps), pd.Index(list(steps.values())), wide=True)
     return None
 
 
@@ -139,7 +140,7 @@ def _month_columns(names: list[str], free: list[int]) -> dict[int, int]:
 
 def find_cycle(
     names: list[str], free: list[int], index: pd.Index, notes: list[str]
-) -> Across | None:
+) -> TimeColumns | None:
     """Recognise months or quarters of each row's year, days of its month or hours of its day."""
     index = as_dates(index)
     if not isinstance(index, pd.DatetimeIndex) or not index.is_normalized:
@@ -162,20 +163,20 @@ def find_cycle(
             if offsets[-1] < offsets[0] and (np.diff(offsets) % 12 == 1).all():
                 notes.append(f"each row was read as starting in {names[min(months)]} of its year")
                 offsets = offsets[0] + np.arange(len(months))
-            return Across(list(months), pd.Index(offsets))
+            return TimeColumns(list(months), pd.Index(offsets))
     if yearly:
         if columns := numbered("|m|x|month", 12) or numbered("q|qtr|quarter", 4):
-            return Across(columns, pd.RangeIndex(0, 12, 12 // len(columns)))
+            return TimeColumns(columns, pd.RangeIndex(0, 12, 12 // len(columns)))
         if not any(names) and free == list(range(1, 13)):
             notes.append("took the 12 columns after the year for months; time=0 keeps them apart")
-            return Across(free, pd.RangeIndex(12))
+            return TimeColumns(free, pd.RangeIndex(12))
     if monthly and (columns := numbered("|d|day|value", 31)):
-        return Across(columns, pd.to_timedelta(np.arange(31), "D").as_unit("us"))
+        return TimeColumns(columns, pd.to_timedelta(np.arange(31), "D").as_unit("us"))
     if monthly and len(index.unique()) > 1:
         return None
     clocks = [column for column in free if is_clock(names[column]) and ":" in names[column]]
     if len(clocks) >= 4:
-        return Across(clocks, running_times(encode(names[column] for column in clocks)))
+        return TimeColumns(clocks, running_times(encode(names[column] for column in clocks)))
     if columns := numbered("|h|he|hr|hour", 24) or numbered("|h|hr|hour", 24, first=0):
-        return Across(columns, pd.to_timedelta(np.arange(24), "h").as_unit("us"))
+        return TimeColumns(columns, pd.to_timedelta(np.arange(24), "h").as_unit("us"))
     return None
