@@ -9,6 +9,7 @@ import torch
 
 from ..._runtime._threads import blas_threads
 from ...auto.fit._candidates import Settings, build_layer
+from ...functional.ridge._normal_equations import cholesky_weights
 from ...nn.models._ensemble import EIReservoirEnsemble
 
 NEURONS = 32  # in each reservoir
@@ -77,18 +78,17 @@ def direct_forecasts(
     predictions = np.zeros((len(ridges), *targets.shape))
     latest = np.zeros((len(ridges), features.shape[1], len(leads)))
     refits = _refit_ages(int(ages.max()))
-    # These problems are small and well conditioned. `functional.solve` would spend far longer on
-    # its safeguards than on them.
-    penalised = np.multiply.outer(ridges, np.eye(features.shape[1]))
-    cross, above = np.zeros(latest.shape[1:]), math.inf
+    gram, cross = np.zeros((features.shape[1],) * 2), np.zeros(latest.shape[1:])
+    penalties, above = np.array(ridges, float), math.inf
     for refit, below in zip(refits[:0:-1], refits[-2::-1], strict=True):
         new, above = fitted & (refit <= ages) & (ages < above), refit
         examples = features[new]
-        penalised += examples.T @ examples
+        gram += examples.T @ examples
         cross += examples.T @ np.nan_to_num(targets[new])
         if not cross.any():
             continue
-        weights = np.linalg.solve(penalised, cross[None])
+        # Bounded features and these ridges keep the problem well conditioned.
+        weights = cholesky_weights(*map(torch.from_numpy, (gram, cross, penalties)))[0].numpy()
         # A row this old or older had its target of lead h by the age `refit - h`.
         rows = np.flatnonzero((ages < refit) & (ages + len(leads) > below))
         needed = ages[rows, None] + leads
