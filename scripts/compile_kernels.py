@@ -22,7 +22,7 @@ from triton.backends.compiler import GPUTarget
 
 from torch_eirc.kernels.gpu import _fused, _kernels
 from torch_eirc.kernels.gpu._launch import LARGEST_BLOCK, Variant
-from torch_eirc.kernels.gpu._self_test import trial_calls
+from torch_eirc.kernels.gpu._self_test import self_test_calls
 
 TARGETS = {
     "sm_75": GPUTarget("cuda", 75, 32),
@@ -74,7 +74,7 @@ def compile_all(target, variant):
     }
     with mock.patch.multiple(_kernels, **kernels):
         for loop in LOOPS:
-            for network, arguments in trial_calls(_fused, loop, variant, torch.device("cpu")):
+            for network, arguments in self_test_calls(_fused, loop, variant, torch.device("cpu")):
                 getattr(_fused, loop)(network, *arguments)
     for name, kernel in kernels.items():
         if len(kernel.binaries) != 1:

@@ -56,7 +56,7 @@ def launches(monkeypatch):
     """Counts Triton launches by kernel name, leaving out those of a kernel's first trial."""
     from torch_eirc.kernels.gpu import _choice, _launch
 
-    counts, launch, trial = Counter(), _launch.Launcher.__call__, _choice.trial_error
+    counts, launch, trial = Counter(), _launch.Launcher.__call__, _choice.self_test_error
 
     def counted(self, kernel, *arguments):
         counts[kernel.fn.__name__] += 1
@@ -71,5 +71,5 @@ def launches(monkeypatch):
             counts.update(before)
 
     monkeypatch.setattr(_launch.Launcher, "__call__", counted)
-    monkeypatch.setattr(_choice, "trial_error", uncounted)
+    monkeypatch.setattr(_choice, "self_test_error", uncounted)
     return counts

@@ -6,9 +6,9 @@ from . import _lazy, _moved
 from .functional._design import DesignReport
 from .nn.layer._layer import EIReservoirLayer
 from .nn.models._classifier import ReservoirClassifier, pool_rates
+from .nn.models._closed_loop import DivergenceWarning
 from .nn.models._computer import ReservoirComputer
 from .nn.models._ensemble import EIReservoirEnsemble
-from .nn.models._feedback import DivergenceWarning
 from .nn.pooling._sequence_model import AutoClassifier
 from .nn.readout._readout import RidgeReadout
 from .nn.readout._scaling import AutoFitReport

@@ -29,7 +29,7 @@ _MOVED = {
     "nn._computer": "nn.models._computer",
     "nn._distributed_sums": "nn.readout._distributed_sums",
     "nn._ensemble": "nn.models._ensemble",
-    "nn._feedback": "nn.models._feedback",
+    "nn._feedback": "nn.models._closed_loop",
     "nn._gated": "nn.recurrent._glu",
     "nn._hooks": "nn.layer._hooks",
     "nn._layer": "nn.layer._layer",

@@ -11,7 +11,7 @@ from accuracy_problems import TASKS, Problem
 from numpy.lib.stride_tricks import sliding_window_view
 
 from torch_eirc import EIReservoirLayer, ReservoirComputer, RidgeReadout, auto_fit
-from torch_eirc.auto.fit._search import LADDERS, STARTS
+from torch_eirc.auto.fit._search import GRIDS, STARTS
 from torch_eirc.data import make_task
 from torch_eirc.experiments import preset
 
@@ -27,7 +27,7 @@ ABLATIONS = {
     "half-inhibitory": {"functional.wiring._balanced.EXCITATORY_FRACTION": 0.8},
     "varied-targets": {
         "auto.fit._search.STARTS": tuple(s._replace(target_spread=0.0) for s in STARTS),
-        "auto.fit._search.LADDERS": LADDERS | {"target_spread": (0.0,)},
+        "auto.fit._search.GRIDS": GRIDS | {"target_spread": (0.0,)},
     },
     "input-feature": {"auto.fit._candidates.SKIP": 1e-15},
     "penalties": {"auto.fit._trial.WEIGHT_PENALTY": 0.0, "auto.fit._trial.FREEDOM_PENALTY": 0.0},

@@ -193,10 +193,10 @@ def _labelled(batch: Batch, tables: list[Any], columns: Columns) -> Batch:
     return replace(batch, columns=columns if named else None, indexes=tuple(map(index_of, tables)))
 
 
-def _padded(
+def listed_sequences(
     name: str, items: Any, width: int | None, device: torch.device | None, columns: Columns
-) -> Batch:
-    """A list of sequences. The first sets the width, device and columns, where they are open."""
+) -> tuple[list[Tensor], Columns]:
+    """Each item as (T, F). The first sets the width, device and columns, where they are open."""
     rows = []
     for k, item in enumerate(items):
         check_time_order(f"{name}[{k}]", item)
@@ -207,6 +207,13 @@ def _padded(
             raise ValueError(f"{name}: expected a list of (T, F) sequences, got batches")
         width, device = width or _width_of(values), values.device
         rows.append(as_batch(f"{name}[{k}]", values, width, device).data.squeeze(0))
+    return rows, columns
+
+
+def _padded(
+    name: str, items: Any, width: int | None, device: torch.device | None, columns: Columns
+) -> Batch:
+    rows, columns = listed_sequences(name, items, width, device, columns)
     dtype = max((row.dtype for row in rows), key=lambda d: (d.is_floating_point, d.itemsize))
     lengths = torch.tensor([len(row) for row in rows], device="cpu")
     batch = Batch(pad_sequence([row.to(dtype) for row in rows], batch_first=True), lengths)

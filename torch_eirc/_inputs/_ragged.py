@@ -11,8 +11,8 @@ from torch.nn.utils.rnn import PackedSequence, unpack_sequence
 
 from .._checks import check_finite
 from ._arrays import as_tensor, lists_sequences
-from ._batch import as_batch
-from ._columns import Columns, columns_of
+from ._batch import as_batch, listed_sequences
+from ._columns import Columns
 
 _SEQUENCES_AT_ONCE = 256
 _VALUES_AT_ONCE = 2**22
@@ -71,7 +71,7 @@ def as_ragged(
         data = unpack_sequence(data)
     # Equally long flat items are the steps of one sequence if several channels are expected.
     if holds_sequences(data) and (width in (None, 1) or lists_sequences(name, list(data), width)):
-        return _listed(name, data, width, device, columns)
+        return _joined(name, *listed_sequences(name, data, width, device, columns))
 
     values = as_tensor(name, data, device) if width in (None, 1) else None
     if values is not None and values.dim() == 2:
@@ -94,22 +94,7 @@ def holds_sequences(data: Any) -> bool:
     return isinstance(first, (list, tuple)) or getattr(first, "ndim", 0) > 0
 
 
-def _listed(
-    name: str, items: Any, width: int | None, device: torch.device | None, columns: Columns
-) -> Ragged:
-    """The first sequence sets the width, device and columns, where they are open."""
-    sequences = []
-    for number, item in enumerate(items):
-        place, columns = f"{name}[{number}]", columns or columns_of(item)
-        if width is None:
-            shape = as_tensor(place, item).shape
-            width = max(shape[-1], 1) if len(shape) > 1 else 1
-        plain = as_tensor(place, item, device) if isinstance(item, (list, tuple)) else item
-        batch = as_batch(place, plain, width, device, columns=columns)
-        if batch.batched:
-            raise ValueError(f"{name}: expected a list of (T, F) sequences, got batches")
-        sequences.append(batch.data.squeeze(0))
-        device = batch.data.device
+def _joined(name: str, sequences: list[Tensor], columns: Columns) -> Ragged:
     rows = torch.cat(sequences).detach()
     if not rows.sum().isfinite():
         for number, sequence in enumerate(sequences):

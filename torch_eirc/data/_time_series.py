@@ -221,11 +221,8 @@ class TimeSeriesDataModule(SequenceDataModule):
                 raise ValueError(
                     f"the saved scaling has {saved} channels of {part}, but this data has {own}"
                 )
-        self._inputs, self._targets, self._columns = (
-            sequences["inputs"],
-            sequences["targets"],
-            columns,
-        )
+        self._inputs, self._targets = sequences["inputs"], sequences["targets"]
+        self._columns = columns
         self.input_size, self.output_size = self._inputs[0].shape[1], self._targets[0].shape[1]
         self._own_scaling = False
         self._scaling = {

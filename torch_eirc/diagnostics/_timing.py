@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..kernels.gpu._choice import without_fallback
-from ..nn.execution._chunks import Runner
+from ..nn.execution._chunks import runner_of
 from ..nn.layer._layer import EIReservoirLayer
-from ..nn.state._buffers import network_of
 
 GRU = "nn.GRU"
 CASES = [
@@ -59,7 +58,7 @@ def _call(action: str, model: nn.Module, inputs: Tensor) -> Callable[[], object]
         return None
     if action == "adapt":
         return lambda: model.adapt(inputs)
-    runner, size = Runner(model.backend, network_of(model)), model.hidden_size
+    runner, size = runner_of(model), model.hidden_size
     state, bias = inputs.new_zeros(1, len(inputs), size), inputs.new_zeros(1, 1)
     mean_rate = inputs.new_full((1, 1, size), 1 / size)
     return lambda: runner.closed_loop(inputs.unsqueeze(0), state, mean_rate, bias, [0])

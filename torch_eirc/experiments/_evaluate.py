@@ -91,7 +91,9 @@ def evaluate(trials: Sequence[Trial], device: torch.device) -> list[Outcome]:
     inputs, targets = (stacked(series) for series in zip(*(t.train for t in tasks), strict=True))
     if shared["tuning"] == "design":
         ensemble.design(inputs.mean(1), spectral_radius=shared["spectral_radius"])
-    problems = fit_quietly(ensemble, inputs, targets, task.washout, shared["ridge"])
+    problems = fit_quietly(
+        ensemble, inputs, targets, task.washout, shared["ridge"], per_member=True
+    )
 
     inputs = stacked([t.test.inputs for t in tasks])
     if task.closed_loop:

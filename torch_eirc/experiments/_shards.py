@@ -36,7 +36,7 @@ def local_device(device: str | torch.device | None) -> torch.device:
     return chosen
 
 
-def share_out(function: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
+def distributed_map(function: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
     """Yield `function(job)` for each job, in order, on every process, computing each once.
 
     An error in one process is raised in all, after the other results of its round.
@@ -59,7 +59,7 @@ def share_out(function: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterato
             raise mine if isinstance(mine, Exception) else errors[0]
 
 
-def on_first(function: Callable[[], Result]) -> Result:
+def on_rank_zero(function: Callable[[], Result]) -> Result:
     """Call `function` in process 0 alone, and give every process its result or its error."""
-    (result,) = share_out(lambda _: function(), [None])
+    (result,) = distributed_map(lambda _: function(), [None])
     return result

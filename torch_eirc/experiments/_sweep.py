@@ -16,7 +16,7 @@ from ..metrics._rows import Row
 from ..nn.readout._readout import checked_ridge
 from ._evaluate import DIAGNOSTICS, SCORES, evaluate
 from ._journal import Journal
-from ._shards import local_device, on_first, share_out, world
+from ._shards import distributed_map, local_device, on_rank_zero, world
 from ._trials import Settings, Trial, batches, expand, layer_of, task_of
 
 FORMAT_VERSION = 1
@@ -71,7 +71,7 @@ def sweep(
         "format_version": FORMAT_VERSION,
     }
     columns = [*planned[0], *SCORES, *(DIAGNOSTICS if diagnostics else ()), *stamp]
-    if on_first(lambda: planned[0]["sweep_id"]) != planned[0]["sweep_id"]:
+    if on_rank_zero(lambda: planned[0]["sweep_id"]) != planned[0]["sweep_id"]:
         raise ValueError("every process must call sweep with the same settings and seeds")
 
     problems: dict[int, str] = {}
@@ -95,7 +95,7 @@ def sweep(
             stack.callback(journal.close)
             return journal.resume(planned)
 
-        done = {row["trial"]: row for row in on_first(resume)}
+        done = {row["trial"]: row for row in on_rank_zero(resume)}
         # An unfinished batch is rerun whole, so that no result depends on where a kill fell.
         jobs = [job for job in jobs if not done.keys() >= set(job)]
         if not done:
@@ -104,7 +104,7 @@ def sweep(
         hidden = not (progress and first and jobs)
         bar = tqdm(desc=title, total=len(trials), initial=len(done), unit="run", disable=hidden)
         stack.callback(bar.close)
-        for rows in share_out(run, jobs):
+        for rows in distributed_map(run, jobs):
             fresh = [row for row in rows if row["trial"] not in done]
             if journal is not None:
                 journal.append(fresh)

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._checks import warn
 from .._runtime._torch import has_values
 from ._dynamics import target_potential
 from ._network import Network, precise_device, row_sums
 from ._spectrum import jacobian_radius
 
 _BLOCK_LINKS = 2**21
+_COLLAPSED = 0.05  # of the links' share in the radius
 
 
 @dataclass(frozen=True)
@@ -47,10 +49,7 @@ def design(
     found: list[tuple[float | None, float]] = [(None, 1.0)] * count
     if radius is not None:
         network = network.cast(torch.float64)
-        found = [
-            _scale_for(network.members(slice(m, m + 1)), mean_input[m : m + 1], radius)
-            for m in range(count)
-        ]
+        found = [*_checked_scales(network, mean_input, radius)]
         scales = mean_input.new_tensor([scale for _, scale in found]).unsqueeze(1)
         network = network._replace(link_weight=network.link_weight * scales)
     weight, floored, unreachable = _designed(network, mean_input)
@@ -99,6 +98,59 @@ def _blocks(network: Network) -> Iterator[Network]:
         yield Network(target, source, weight.double(), inhibitory, *network[4:])
 
 
+def _checked_scales(network: Network, mean: Tensor, radius: float) -> list[tuple[float, float]]:
+    """Each member's `_scale_for`. Refuse a radius that is out of reach, and name the cause."""
+    leak = float(network.leak.max())
+    collapsed = radius - leak < _COLLAPSED * (1 - leak)
+    beside_leak = (
+        f"the radius includes the leak of {leak:.4g}, so for {radius:g} in the links alone ask for "
+        f"leak + (1 - leak) * {radius:g} = {leak + (1 - leak) * radius:.4g}"
+    )
+    found, missed = _scales(network, mean, radius)
+    if missed is None:
+        if collapsed and leak > 0:
+            warn(
+                f"spectral_radius: {radius:g} leaves the links almost no part, and scales them by "
+                f"{min(scale for _, scale in found):.1g}; {beside_leak}"
+            )
+        return found
+    remedy = "the wiring has too few loops; raise degree or weight_scale"
+    if missed > radius:
+        remedy = "ask for more, lower leak, centre the input or move target_rate toward 0.5"
+    if collapsed and leak > 0:
+        remedy = beside_leak
+    elif not collapsed and mean.any():
+        remedy = _blame_the_input(network, mean, radius) or remedy
+    raise ValueError(
+        f"spectral_radius: no scale of the weights gives {radius:g}; "
+        f"the nearest is {missed:.3g}: {remedy}"
+    )
+
+
+def _blame_the_input(network: Network, mean: Tensor, radius: float) -> str | None:
+    """Find out whether the mean input is the cause, by taking it away."""
+    for share in (1 / 2, 1 / 4, 1 / 16, 0):
+        if _scales(network, mean * share, radius)[1] is None:
+            amount = f" to {share:g} of its value" if share else " a lot"
+            return (
+                "the inhibition that cancels the mean input is too strong by itself; lower "
+                f"input_spread{amount}, or subtract the mean from the inputs and design for 0"
+            )
+    return None
+
+
+def _scales(
+    network: Network, mean: Tensor, radius: float
+) -> tuple[list[tuple[float, float]], float | None]:
+    """`_scale_for` up to the first member that misses the radius, and the one that it reaches."""
+    found = []
+    for m in range(len(mean)):
+        found.append(_scale_for(network.members(slice(m, m + 1)), mean[m : m + 1], radius))
+        if abs(found[-1][0] - radius) > 0.01 * radius:
+            return found, found[-1][0]
+    return found, None
+
+
 def _scale_for(network: Network, mean_input: Tensor, radius: float) -> tuple[float, float]:
     """The radius reached, and the scale of the weights that reaches it after design."""
 
@@ -108,18 +160,7 @@ def _scale_for(network: Network, mean_input: Tensor, radius: float) -> tuple[flo
         return jacobian_radius(designed, network.target_rate[0])
 
     tolerance = 1e-4 if network.leak.shape[1] <= 10_000 else 3e-3
-    reached, scale = _search(measure, radius, tolerance, float(network.leak.mean()))
-    if abs(reached - radius) > 0.01 * radius:
-        remedy = (
-            "ask for more, lower leak, centre the input or move target_rate toward 0.5"
-            if reached > radius
-            else "the wiring has too few loops; raise degree or weight_scale"
-        )
-        raise ValueError(
-            f"spectral_radius: no scale of the weights gives {radius:g}; "
-            f"the nearest is {reached:.3g}: {remedy}"
-        )
-    return reached, scale
+    return _search(measure, radius, tolerance, float(network.leak.mean()))
 
 
 def _search(

@@ -67,8 +67,8 @@ def _where(live: Tensor | None, value: Tensor, otherwise: Tensor | float) -> Ten
     return value if live is None else torch.where(live, value, otherwise)
 
 
-def _own(state: Tensor) -> Tensor:
-    """A copy, since after no steps the state is still the caller's."""
+def state_copy(state: Tensor) -> Tensor:
+    """A result must not be the caller's tensor, not even after no steps."""
     return state.clone(memory_format=torch.contiguous_format)
 
 
@@ -84,7 +84,7 @@ def run(
         state = _where(live, next_potential(network, state, product(rate), now), state)
         rate = firing_rate(network, state)
         rates.put(step, _where(live, rate, 0.0))
-    return rates.result(), _own(state)
+    return rates.result(), state_copy(state)
 
 
 def backward(
@@ -123,7 +123,9 @@ def adapt(
         rate = firing_rate(network, state)
         mean = rate.mean(1) if live is None else _live_mean(rate, live, network.target_rate)
         product.weight = adapted_weight(network, product.weight, mean, network.link_target)
-    return torch.empty_like(product.weight).scatter_(1, product.order, product.weight), _own(state)
+    return torch.empty_like(product.weight).scatter_(1, product.order, product.weight), state_copy(
+        state
+    )
 
 
 def _live_mean(rate: Tensor, live: Tensor, otherwise: Tensor) -> Tensor:

@@ -151,10 +151,8 @@ def _fig5(tables: Tables) -> Claims:
         measure = f"Gain where the lead is least (spread {10 ** decades[worst]:.3g}), %"
         samples = gain(scores[worst], baseline[worst], task)
         yield Claim(f"Adapting wins at every input spread: {title}", measure, samples, low=0)
-    statement, apart = (
-        "Lorenz needs about 100 times memory's spread",
-        best["lorenz"] - best["memory"],
-    )
+    statement = "Lorenz needs about 100 times memory's spread"
+    apart = best["lorenz"] - best["memory"]
     yield Claim(statement, "Decades between the best spreads", apart, 1.5, 2.5)
     measure = "Decades from that spread to the largest lead, mean over tasks"
     yield Claim("Gains peak near the best spread", measure, np.mean(distances, axis=0), high=1)

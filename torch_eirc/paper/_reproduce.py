@@ -10,7 +10,7 @@ import torch
 from .. import __version__
 from .._checks import one_of
 from .._runtime._files import atomic_path
-from ..experiments._shards import local_device, on_first
+from ..experiments._shards import local_device, on_rank_zero
 from ..io._rows import from_csv
 from ._claims import CLAIMS
 from ._scales import SCALES, Scale
@@ -45,7 +45,7 @@ def reproduce(
     one_of("scale", scale, SCALES)
     folder, where = Path(out), local_device(device)
     sizes = SCALES[scale] if seeds is None else SCALES[scale].with_seeds(seeds)
-    on_first(lambda: _prepare(folder, scale, sizes))
+    on_rank_zero(lambda: _prepare(folder, scale, sizes))
     tables = STUDIES[study](Lab(folder / "data", sizes, where, progress))
     tables["claims"] = [{"study": study, **claim.judge()} for claim in CLAIMS[study](tables)]
 
@@ -57,7 +57,7 @@ def reproduce(
             verdicts = [row for text in texts for row in from_csv(text)]
             scratch.write_text(as_markdown(verdicts), encoding="utf-8")
 
-    on_first(report)
+    on_rank_zero(report)
     return tables
 
 

@@ -15,7 +15,7 @@ import torch
 from .._runtime._files import atomic_path
 from ..diagnostics import neuron_entropy
 from ..experiments._evaluate import Outcome, evaluate
-from ..experiments._shards import on_first, share_out
+from ..experiments._shards import distributed_map, on_rank_zero
 from ..experiments._sweep import sweep
 from ..experiments._trials import Settings, batches, expand
 from ..io._rows import from_csv, to_csv
@@ -72,10 +72,10 @@ class Lab:
                     rows.append(names | dict(zip(columns, values, strict=True)))
             return rows
 
-        if not on_first(path.exists):
-            rows = [row for part in share_out(run, batches(trials, 8)) for row in part]
-            on_first(lambda: write_table(path, rows))
-        return {name: on_first(lambda: from_csv(path.read_text(encoding="utf-8")))}
+        if not on_rank_zero(path.exists):
+            rows = [row for part in distributed_map(run, batches(trials, 8)) for row in part]
+            on_rank_zero(lambda: write_table(path, rows))
+        return {name: on_rank_zero(lambda: from_csv(path.read_text(encoding="utf-8")))}
 
 
 def write_table(path: Path, rows: Sequence[Row]) -> None:

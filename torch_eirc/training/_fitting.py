@@ -11,12 +11,11 @@ from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
 
 from .._checks import check_finite
-from ..nn.execution._chunks import Runner
 from ..nn.layer._layer import adapt_layer
 from ..nn.models._computer import ReservoirComputer
-from ..nn.models._fit_checks import Run, find_problems, warn_of
+from ..nn.models._fit_checks import Run, warn_of_problems
 from ..nn.readout._readout import assume, assumptions_of, statistics_of, stored_solution
-from ..nn.state._buffers import network_of, working_dtype
+from ..nn.state._buffers import working_dtype
 from ._batches import BatchReader, Rows, distributed_sampler, in_layout
 from ._sources import with_source
 
@@ -103,8 +102,7 @@ class Fitting:
         """Warn if the reservoir cannot work. Only rank 0 holds the sums."""
         layer, readout = self._model.layer, self._model.readout
         if (statistics := statistics_of(readout)) is not None and readout.fitted:
-            runner = Runner(layer.backend, network_of(layer))
-            warn_of(find_problems(runner, statistics, stored_solution(readout), self._run))
+            warn_of_problems(layer, statistics, stored_solution(readout), self._run)
 
     def _on_any_rank(self, condition: bool) -> bool:
         return self._trainer.strategy.reduce_boolean_decision(condition, all=False)

@@ -19,8 +19,8 @@ from ._batches import BatchReader, split_batch
 from ._checkpoint import add_description, check_sizes, description, migrate, read_description
 from ._fitting import Fitting, copy_from_rank_zero
 from ._scoring import Scorer, run
-from ._sources import hand_over, listed
-from ._trainer import save_final_checkpoints, suit_trainer
+from ._sources import listed, share_scaling
+from ._trainer import configure_trainer, save_final_checkpoints
 
 
 class ReservoirModule(LightningModule):
@@ -89,7 +89,7 @@ class ReservoirModule(LightningModule):
         return torch.optim.SGD([self.placeholder], lr=0.0)
 
     def setup(self, stage: str) -> None:
-        suit_trainer(self.trainer, type(self).__name__, stage)
+        configure_trainer(self.trainer, type(self).__name__, stage)
         self._fitting, self._resumed, self._waiting = None, False, stage == "fit"
         copy_from_rank_zero(self.model, self.trainer)
 
@@ -164,7 +164,7 @@ class ReservoirModule(LightningModule):
         self._log_scores("test")
 
     def on_predict_start(self) -> None:
-        hand_over(assumptions_of(self.model.readout), self.trainer.predict_dataloaders)
+        share_scaling(assumptions_of(self.model.readout), self.trainer.predict_dataloaders)
 
     def predict_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
@@ -223,7 +223,7 @@ class ReservoirModule(LightningModule):
         self._scorers = {}
         # Before a refit has a solution, the model's old scaling must not reach the new data.
         if not self._waiting and not self.trainer.sanity_checking:
-            hand_over(assumptions_of(self.model.readout), loaders)
+            share_scaling(assumptions_of(self.model.readout), loaders)
 
     def _score(self, batch: Any, loaders: Any, index: int) -> None:
         if index not in self._scorers:

@@ -23,7 +23,7 @@ def with_source(assumptions: Assumptions, loader: Any, washout: int) -> Assumpti
     return replace(assumptions, washout=max(washout, data.washout), horizon=data.horizon, **units)
 
 
-def hand_over(assumptions: Assumptions, loaders: Any) -> None:
+def share_scaling(assumptions: Assumptions, loaders: Any) -> None:
     """Make every `TimeSeriesDataModule` behind `loaders` serve data as the fitted one did."""
     if assumptions.input_range is None or assumptions.target_range is None:
         return

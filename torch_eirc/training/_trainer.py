@@ -18,7 +18,7 @@ _REFUSED = {
 }
 
 
-def suit_trainer(trainer: Trainer, module: str, stage: str) -> None:
+def configure_trainer(trainer: Trainer, module: str, stage: str) -> None:
     """Refuse or set aside what would spoil the result of a `module` of this class name."""
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
     for kind, reason in _REFUSED.items():

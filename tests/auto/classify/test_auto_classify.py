@@ -121,7 +121,7 @@ def test_the_portable_back_end_and_float64_agree(model):
 
 
 def test_the_seed_alone_fixes_the_model(model, monkeypatch):
-    monkeypatch.setattr(_chunks, "STRETCH_BYTES", 200_000)
+    monkeypatch.setattr(_chunks, "CHUNK_BYTES", 200_000)
     before = torch.get_rng_state()
     with torch.inference_mode(), torch.autocast("cpu"), torch.device("meta"):
         again = auto_classify(X, Y, seed=0)

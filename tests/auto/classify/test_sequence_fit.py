@@ -6,8 +6,8 @@ import torch
 from equations import close
 
 from torch_eirc.auto.classify._bank_design import Origins
-from torch_eirc.auto.classify._classify import _sharpness
-from torch_eirc.auto.classify._relevance import Sample, thinned
+from torch_eirc.auto.classify._classify import _inverse_temperature
+from torch_eirc.auto.classify._relevance import Sample, priority_sample
 from torch_eirc.auto.classify._sequence_fit import _stratified_order
 from torch_eirc.functional.ridge._leave_one_out import Targets
 
@@ -32,20 +32,20 @@ def test_the_kind_and_the_chain_that_carry_the_signal_gain_weight(channels):
     assert (variance[chain[rows] == 3].sum() > 0.5) == (channels > 1)
 
 
-def test_thinning_is_right_on_average():
+def test_priority_sampling_is_right_on_average():
     amount = torch.tensor([9.0, 3, 1, 1, 0.5, 0.5, 0.2, 0])
     total = torch.zeros(8)
     for _ in range(3000):
-        chosen, new = thinned(amount, 4, 1 - torch.rand(8))
+        chosen, new = priority_sample(amount, 4, 1 - torch.rand(8))
         assert len(chosen) == 4
         total[chosen] += new
     close(total / 3000, amount, 0.1)
 
 
-def test_the_sharpness_is_that_which_drew_the_labels():
+def test_the_temperature_is_that_which_drew_the_labels():
     outputs = torch.randn(20_000, 4).double()
     truth = torch.multinomial((2.5 * outputs).softmax(1), 1).squeeze(1)
-    assert _sharpness(outputs, truth) == pytest.approx(2.5, rel=0.03)
+    assert _inverse_temperature(outputs, truth) == pytest.approx(2.5, rel=0.03)
 
 
 def test_a_sample_has_every_class_in_proportion():

@@ -30,7 +30,7 @@ def offsets_of(layer):
     return offsets.view(layer.hidden_size, -1).sort().values
 
 
-def test_every_neuron_hears_the_same_offsets_under_dales_law():
+def test_every_neuron_has_the_same_offsets_under_dales_law():
     layer = EIReservoirLayer(1, 500, wiring="shifted", seed=0)
     offsets, weight = offsets_of(layer), layer.weight_matrix()
     assert offsets.shape == (500, 50) and (offsets == offsets[0]).all()

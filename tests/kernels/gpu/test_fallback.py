@@ -37,13 +37,13 @@ def working_triton():
 
 @pytest.fixture
 def trials(monkeypatch):
-    tried, trial = [], _choice.trial_error
+    tried, trial = [], _choice.self_test_error
 
     def noted(loops, loop, variant, device):
         tried.append((loop, *variant))
         return trial(loops, loop, variant, device)
 
-    monkeypatch.setattr(_choice, "trial_error", noted)
+    monkeypatch.setattr(_choice, "self_test_error", noted)
     return tried
 
 

@@ -82,7 +82,7 @@ def test_the_host_stays_two_launches_ahead(backward, monkeypatch):
     monkeypatch.setattr(_launch, "_mark", Event)
     monkeypatch.setattr(_launch.Launcher, "steps_per_launch", lambda *_: 3)
     launcher = _launch.Launcher(network_of(varied_layer()))
-    for piece in launcher.pieces(10, 1, backward=backward):
+    for piece in launcher.chunks(10, 1, backward=backward):
         log.append(piece)
     a, b, c, d = [(0, 3), (3, 3), (6, 3), (9, 1)][:: -1 if backward else 1]
     assert log == [a, b, f"wait for {a}", c, f"wait for {b}", d]

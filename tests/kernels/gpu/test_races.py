@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from torch_eirc.kernels.gpu import _launch
-from torch_eirc.kernels.gpu._self_test import trial_calls
+from torch_eirc.kernels.gpu._self_test import self_test_calls
 
 LOOPS = ["run", "backward", "adapt", "forecast"]
 
@@ -85,7 +85,7 @@ def breaches(triton_device, monkeypatch):
 
     def run(loop):
         variant = _launch.Variant(torch.float32, 128)
-        for network, arguments in trial_calls(_fused, loop, variant, triton_device):
+        for network, arguments in self_test_calls(_fused, loop, variant, triton_device):
             getattr(_fused, loop)(network, *arguments)
         return set().union(*(audit.finish() for audit in audits))
 

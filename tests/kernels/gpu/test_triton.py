@@ -31,7 +31,7 @@ def build(triton_device):
 
 
 @pytest.fixture(params=[None, 2], ids=["one launch", "two steps to a launch"])
-def pieces(request, monkeypatch):
+def chunks(request, monkeypatch):
     """How many launches a loop of so many steps takes."""
     if request.param is None:
         return lambda steps: 1
@@ -77,24 +77,24 @@ def check_gradients(layer, lengths, tolerance=1e-10):
 
 
 @pytest.mark.parametrize(("size", "channels"), [(2, 1), (37, 3), (128, 2), (131, 70)])
-def test_run(build, size, channels, pieces, launches):
+def test_run(build, size, channels, chunks, launches):
     check_run(*build(size, channels), [rand(steps, channels) for steps in (5, 1, 4)])
-    assert launches == {"run_steps": pieces(5)}
+    assert launches == {"run_steps": chunks(5)}
 
 
 @pytest.mark.parametrize(("size", "channels"), [(37, 3), (131, 70)])
-def test_backward(build, size, channels, pieces, launches):
+def test_backward(build, size, channels, chunks, launches):
     check_gradients(build(size, channels)[0], [2, 5, 1])
-    assert launches == {"run_steps": pieces(5), "backward_steps": pieces(5)}
+    assert launches == {"run_steps": chunks(5), "backward_steps": chunks(5)}
 
 
 @pytest.mark.parametrize("lengths", [[5], [2, 5, 1]])
-def test_adapt_a_few_sequences(build, lengths, pieces, launches):
+def test_adapt_a_few_sequences(build, lengths, chunks, launches):
     check_adapt(*build(37, 3), [rand(steps, 3) for steps in lengths])
-    assert launches == {"adapt_steps": pieces(5)}
+    assert launches == {"adapt_steps": chunks(5)}
 
 
-def test_adapt_many_sequences(build, pieces, launches):
+def test_adapt_many_sequences(build, chunks, launches):
     check_adapt(*build(37, 3), [rand(1 + index % 3, 3) for index in range(11)])
     assert launches == {"run_steps": 3, "adapt_to_rates": 3}
 
@@ -118,7 +118,7 @@ def test_adaptation_that_overflows_is_refused(build):
 
 @pytest.mark.parametrize("feedback", [[0, 1, 2], [2, 0]])
 @pytest.mark.parametrize("reads_inputs", [False, True])
-def test_forecast(build, feedback, reads_inputs, pieces, launches):
+def test_forecast(build, feedback, reads_inputs, chunks, launches):
     layer, equations = build(37, 3)
     readout = RidgeReadout(37 + 3 * reads_inputs, len(feedback), 1e-2, dtype=torch.float64)
     readout.fit(rand(60, readout.in_features), rand(60, len(feedback)))
@@ -137,7 +137,7 @@ def test_forecast(build, feedback, reads_inputs, pieces, launches):
     supplied = None if future is None else future.to(layer.leak)
     actual = model.forecast(history.to(layer.leak), 5, feedback=feedback, future_inputs=supplied)
     close(actual, wanted)
-    assert launches["forecast_steps"] == pieces(5)
+    assert launches["forecast_steps"] == chunks(5)
 
 
 def test_a_forecast_of_more_channels_than_a_block_of_neurons(build):
@@ -214,7 +214,7 @@ def test_gradcheck(build, lengths):
 def test_any_wiring(triton_device, size, density, hub, lengths, seed):
     torch.manual_seed(seed)
     present = rand(size, size) < density
-    if hub:  # one neuron hears all the others, and another speaks to all
+    if hub:  # one neuron has links from all the others, and another to all
         present[size // 2], present[:, 0] = True, True
     signs = torch.where(rand(size) < 0.7, 1, -1)
     weight, leak = present * signs * rand(size, size) / size, rand(size) / 2

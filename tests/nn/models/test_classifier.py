@@ -78,7 +78,7 @@ def test_every_form_gives_scikit_learns_ridge(pooling, form, monkeypatch):
     inputs, lengths = padded(sequences)
     if form == "pieces":
         monkeypatch.setattr(_classifier, "_SEQUENCES_AT_ONCE", 4)
-        monkeypatch.setattr(_chunks, "STRETCH_BYTES", 8 * 4 * 40 * 5)
+        monkeypatch.setattr(_chunks, "CHUNK_BYTES", 8 * 4 * 40 * 5)
     inputs, lengths = {
         "list": (sequences, None),
         "arrays": ([sequence.numpy() for sequence in sequences], None),

@@ -20,13 +20,13 @@ def waves(steps=300):
     return 0.5 + 0.4 * torch.stack([torch.sin(time / 4), torch.cos(time / 7)], 1)
 
 
-@pytest.fixture(params=[2**26, 37 * 8 * 21], ids=["one stretch", "many stretches"])
-def stretch(request, monkeypatch):
-    monkeypatch.setattr(_chunks, "STRETCH_BYTES", request.param)
+@pytest.fixture(params=[2**26, 37 * 8 * 21], ids=["one chunk", "many chunks"])
+def chunk(request, monkeypatch):
+    monkeypatch.setattr(_chunks, "CHUNK_BYTES", request.param)
 
 
 @pytest.mark.parametrize("form", ["batch", "time first", "list", "packed"])
-def test_fit_applies_the_washout_to_every_sequence(backend, stretch, form):
+def test_fit_applies_the_washout_to_every_sequence(backend, chunk, form):
     lengths = [40, 40, 40] if form in ("batch", "time first") else [25, 40, 13]
     inputs, targets = ([rand(n, 2) for n in lengths] for _ in range(2))
     model = computer(backend, batch_first=form != "time first")
@@ -45,7 +45,7 @@ def test_fit_applies_the_washout_to_every_sequence(backend, stretch, form):
     close(model(inputs[1])[0][10:], expected.predict(rates[lengths[0] - 10 :][:30]), 1e-8)
 
 
-def test_masked_targets_and_accumulating(stretch):
+def test_masked_targets_and_accumulating(chunk):
     inputs, targets, mask = rand(90, 2), rand(90, 2), torch.rand(90) < 0.6
     whole, pieces = computer(), computer()
     expected = Ridge(1e-3).fit(Equations(whole.layer).run(inputs)[0][mask], targets[mask])
@@ -67,7 +67,7 @@ def test_arrays_integers_and_flat_series():
 
 @pytest.mark.parametrize("features", [37, 39], ids=["rates", "rates and input"])
 @pytest.mark.parametrize("lengths", [[50], [30, 50, 20], list(range(30, 50))])
-def test_forecast(backend, stretch, features, lengths):
+def test_forecast(backend, chunk, features, lengths):
     model, series = computer(backend, features=features), waves()
     model.fit(series[:-1], series[1:], washout=20)
     forecasts = model.forecast([series[:n] for n in lengths], 12)
@@ -164,7 +164,7 @@ def test_fit_streams_and_an_interruption_changes_nothing(monkeypatch):
             raise KeyboardInterrupt
         return run(backend, network, inputs, *rest)
 
-    monkeypatch.setattr(_chunks, "STRETCH_BYTES", 37 * 8 * 10)
+    monkeypatch.setattr(_chunks, "CHUNK_BYTES", 37 * 8 * 10)
     monkeypatch.setattr(_ops, "run", interrupted)
     with pytest.raises(KeyboardInterrupt):
         model.fit(rand(90, 2), rand(90, 2))
@@ -172,7 +172,7 @@ def test_fit_streams_and_an_interruption_changes_nothing(monkeypatch):
     assert same_state(model, saved)
 
 
-def test_partial_fit_predicts_first_and_ends_where_fit_does(stretch):
+def test_partial_fit_predicts_first_and_ends_where_fit_does(chunk):
     inputs, targets, online = rand(90, 2), rand(90, 2), computer()
     outputs, state = online.partial_fit(inputs[:50], targets[:50])
     assert outputs.isnan().all()

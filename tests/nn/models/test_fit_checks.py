@@ -130,13 +130,13 @@ def test_a_sweep_names_the_failed_seed_once():
 
 
 def test_the_check_adds_few_steps_to_a_healthy_fit(monkeypatch):
-    steps, stretches = [], Runner.stretches
+    steps, chunks = [], Runner.chunks
 
     def counting(self, inputs, *rest):
         steps.append(inputs.shape[1] * inputs.shape[2])
-        return stretches(self, inputs, *rest)
+        return chunks(self, inputs, *rest)
 
-    monkeypatch.setattr(Runner, "stretches", counting)
+    monkeypatch.setattr(Runner, "chunks", counting)
     computer(layer_with()).fit(NOISE.repeat(4, 1), TARGETS.repeat(4, 1), 100)
     assert steps[0] == 6000
     assert 0 < sum(steps[1:]) < 0.025 * 6000

@@ -55,22 +55,22 @@ def designed_bank(
     sequences: Ragged, generator: np.random.Generator, neurons: int | None = None
 ) -> ReservoirBank:
     """A bank of about so many `neurons` on the sequences' device, with all its features kept."""
-    centre, spread = _despite_glitches(sequences.rows, *_channel_scales(sequences.rows))
-    heard = np.flatnonzero(spread.numpy())
-    if not len(heard):
+    centre, spread = _robust_scales(sequences.rows, *_channel_scales(sequences.rows))
+    varying = np.flatnonzero(spread.numpy())
+    if not len(varying):
         raise ValueError("sequences: expected some variation, got the same values at every step")
     steps = int(sequences.lengths.median())
     slowest = float(np.clip(SLOWNESS_PER_STEP * steps, *SLOWEST))
     most_parts = max(2, steps // SHORTEST_PART)
     views = [view._replace(parts=min(view.parts, most_parts)) for view in VIEWS]
-    chains = int(np.clip(CHAINS_PER_CHANNEL * len(heard), *CHAINS))
+    chains = int(np.clip(CHAINS_PER_CHANNEL * len(varying), *CHAINS))
     if neurons is not None:
         chains = max(BANDS, round(whole_number("hidden_size", neurons) / (CHAIN * len(VIEWS))))
     layers = []
     for view in views:
         # A slow chain sums its input over many steps, but differences sum to no more than it.
         taper = 0 if view.differences else 1
-        wiring = ChainWiring(len(centre), chains, heard, slowest, GAINS, taper)
+        wiring = ChainWiring(len(centre), chains, varying, slowest, GAINS, taper)
         layer = EIReservoirLayer(
             wiring.input_size,
             wiring.hidden_size,
@@ -103,7 +103,7 @@ def _channel_scales(rows: Tensor) -> tuple[Tensor, Tensor]:
     return (middle + reach * mean).cpu(), (reach * deviation).cpu()
 
 
-def _despite_glitches(rows: Tensor, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
+def _robust_scales(rows: Tensor, mean: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
     """Scale a channel by its usual range where a few wild values would shrink it to rounding."""
     some = rows[:: -(-len(rows) // _USUAL_ROWS)].cpu().double().numpy()
     low, middle, high = torch.from_numpy(np.quantile(some, _USUAL_QUANTILES, axis=0))
@@ -121,7 +121,7 @@ def _levels(bank: ReservoirBank, sequences: Ragged, generator: np.random.Generat
     level = torch.from_numpy(_CLEARANCE * side).to(bank.level.device)
     for member, (runner, inputs) in enumerate(bank.driven(trial)):
         state = target_potential(runner.network).expand(1, len(trial), -1)
-        for span, rates, _ in runner.stretches(inputs.unsqueeze(0), state):
+        for span, rates, _ in runner.chunks(inputs.unsqueeze(0), state):
             row, step = rows[member], steps[member] - span.start
             neurons = np.flatnonzero((step >= 0) & (step < rates.shape[2]))
             level[member, neurons] += rates[0, row[neurons], step[neurons], neurons]

@@ -14,8 +14,8 @@ from ...nn.pooling._sequence_model import AutoClassifier
 from ._bank_design import designed_bank
 from ._sequence_fit import fit_readout, fitting
 
-_SHARPNESS = 0.01, 100.0  # the range of the factor from ridge outputs to logits
-_UNTESTED_SHARPNESS = 4.0  # where no class has a second sequence to try it on
+_INVERSE_TEMPERATURES = 0.01, 100.0  # the range of the factor from ridge outputs to logits
+_UNTESTED = 4.0  # where no class has a second sequence to try it on
 _HALVINGS = 20
 
 
@@ -61,7 +61,7 @@ def fit_classifier(
         testable = targets.testable[fitted.checked]
         outputs, truth = fitted.left_out[testable], numbers[fitted.checked][testable]
         model = AutoClassifier(bank, classes, sequences)
-        fitted.fill(model, _sharpness(outputs, truth) if len(truth) else _UNTESTED_SHARPNESS)
+        fitted.fill(model, _inverse_temperature(outputs, truth) if len(truth) else _UNTESTED)
         model.validation_accuracy = float((outputs.argmax(1) == truth).double().mean())
         return model
 
@@ -81,17 +81,17 @@ def _check_layout(sequences: Ragged) -> None:
         warn(f"{reading}; {remedy}")
 
 
-def _sharpness(outputs: Tensor, truth: Tensor) -> float:
+def _inverse_temperature(outputs: Tensor, truth: Tensor) -> float:
     """The factor on left-out `outputs` (B, O) whose softmax has the least log loss.
 
     As in Platt's scaling, one more sequence is taken to be wrong, so that a few that are all right
     do not pass for certainty.
     """
-    doubt = 1 / (len(truth) + 2)
+    smoothing = 1 / (len(truth) + 2)
     right = outputs.gather(1, truth.unsqueeze(1))
     wrong = (outputs.sum(1, True) - right) / (outputs.shape[1] - 1)
-    wanted = ((1 - doubt) * right + doubt * wrong).sum()
-    low, high = _SHARPNESS
+    wanted = ((1 - smoothing) * right + smoothing * wrong).sum()
+    low, high = _INVERSE_TEMPERATURES
     for _ in range(_HALVINGS):  # the loss is convex, and its slope is `expected - wanted`
         middle = (low * high) ** 0.5
         expected = ((middle * outputs).softmax(1) * outputs).sum()

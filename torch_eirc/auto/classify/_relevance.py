@@ -1,4 +1,4 @@
-"""How much each feature should count, learned from a sample of a few hundred sequences.
+"""Automatic relevance determination: how much each feature should count, from a sample.
 
 Ridge regression is a Gaussian process whose covariance is a weighted sum over the features. The
 weights follow MacKay's fixed-point rule for its evidence: a set of features gains when the fit
@@ -12,7 +12,7 @@ from torch import Tensor
 from ...functional.ridge._leave_one_out import Targets, dual_solution, gram_matrices, precision_of
 from ._bank_design import Origins
 
-PACE = 0.4  # rounds, over the root of the number of sequences
+ROUNDS_FACTOR = 0.4  # rounds, over the root of the number of sequences
 MOST_ROUNDS = 5
 NOISE = 0.01  # beside a mean variance of 1
 SCALE_FLOOR = 1.0  # times the mean deviation in a kind, so that rare events are not magnified
@@ -44,7 +44,7 @@ class Sample:
         self.features, self.targets, self.origins = features, targets, origins
         self.by_chain = channels > 1
         size, count = features.shape
-        self.luck = torch.from_numpy(1 - generator.random(size, np.float32))
+        self.uniform = torch.from_numpy(1 - generator.random(size, np.float32))
         self.probes = torch.from_numpy(generator.normal(size=(count, _PROBES)))
 
         self.mean = features.mean(1)
@@ -70,7 +70,7 @@ class Sample:
         weight = share[self.origins.kind]
         if self.by_chain:
             weight *= self._chain_factors(share, seen)
-        rows, amount = thinned(weight * self.variance, most, self.luck)
+        rows, amount = priority_sample(weight * self.variance, most, self.uniform)
         return rows, (amount / amount.sum() / self.variance[rows]).sqrt()
 
     def left_out(self, most: int, ridge: float) -> Tensor:
@@ -96,7 +96,7 @@ class Sample:
         """Each kind's share of the covariance."""
         targets, grams = self.targets.values[seen], self.grams[:, seen, seen].flatten(1)
         share = self.prior / self.prior.sum()
-        rounds = round(PACE * int(self.targets.testable[seen].sum()) ** 0.5)
+        rounds = round(ROUNDS_FACTOR * int(self.targets.testable[seen].sum()) ** 0.5)
         rounds = min(rounds, MOST_ROUNDS)
         for _ in range(rounds):
             precision = precision_of((share @ grams).view(len(targets), -1), NOISE)
@@ -133,12 +133,14 @@ def _means(values: Tensor, group: Tensor) -> Tensor:
     return (group.bincount(values) / group.bincount())[group]
 
 
-def thinned(amount: Tensor, most: int, luck: Tensor) -> tuple[Tensor, Tensor]:
+def priority_sample(amount: Tensor, most: int, uniform: Tensor) -> tuple[Tensor, Tensor]:
     """The positions of at most `most` items, with new amounts that are right on average.
 
-    This is priority sampling (Duffield, Lund and Thorup, 2007), with `luck` uniform in (0, 1].
+    This is priority sampling (Duffield, Lund and Thorup, 2007), with `uniform` draws from (0, 1].
     """
-    priority = amount / luck
-    bar = float(priority.kthvalue(len(priority) - most).values) if len(priority) > most else 0.0
-    (chosen,) = (priority > bar).nonzero(as_tuple=True)
-    return chosen, amount[chosen].clamp(min=bar)
+    priority = amount / uniform
+    threshold = (
+        float(priority.kthvalue(len(priority) - most).values) if len(priority) > most else 0.0
+    )
+    (chosen,) = (priority > threshold).nonzero(as_tuple=True)
+    return chosen, amount[chosen].clamp(min=threshold)

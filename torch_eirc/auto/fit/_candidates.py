@@ -32,7 +32,7 @@ class Settings(NamedTuple):
 
 
 def build_layer(settings: Settings, constant: Tensor, size: int, seed: int) -> EIReservoirLayer:
-    """A designed float64 layer for a centred drive, deaf to the `constant` channels.
+    """A designed float64 layer for a centred drive, which ignores the `constant` channels.
 
     The draws depend on the seed alone, so that candidates differ only in their settings.
     """
@@ -51,8 +51,8 @@ def _drawn_radius(target_spread: float, size: int, seed: int) -> float:
 
 def _draw(settings: Settings, constant: Tensor, size: int, seed: int) -> EIReservoirLayer:
     kind, radius, leak, gain, spread, _ = settings
-    gain, deaf = gain / settings.amplitude(size), tuple(constant.nonzero()[:, 0].tolist())
-    wiring = BalancedWiring(len(constant), size, kind, radius, leak, gain, spread, deaf)
+    gain, ignored = gain / settings.amplitude(size), tuple(constant.nonzero()[:, 0].tolist())
+    wiring = BalancedWiring(len(constant), size, kind, radius, leak, gain, spread, ignored)
     layer = EIReservoirLayer(
         len(constant), size, wiring=wiring, steepness=STEEPNESS, seed=seed, dtype=torch.float64
     )

@@ -20,7 +20,7 @@ USUAL_SHARE = 0.8  # errors count for at most twice this quantile of the blocks
 RUNAWAY = 1e3  # outputs stop here, in the targets' deviations, so that nothing overflows
 
 
-class Loop:
+class ClosedLoop:
     """A layer, and the `features` (T, N + F) that it gave on `amplitude` times a view's drive."""
 
     def __init__(

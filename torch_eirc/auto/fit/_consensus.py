@@ -6,14 +6,13 @@ the law continue the data alike, while the others each go wrong in their own way
 
 import itertools
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...functional.ridge._path import Array, HeldOut, RidgePath
 from ._candidates import Settings, build_layer
-from ._closed_loop import Loop
+from ._closed_loop import ClosedLoop
 from ._data import View
 from ._trial import LONG_STEPS, Job, Trial, features_of, held_out_blocks, in_parallel
 
@@ -35,7 +34,7 @@ class Entry(NamedTuple):
 
     trial: Trial
     forecast: Array
-    loop: Loop
+    loop: ClosedLoop
 
 
 def suits_consensus(ranked: list[Trial]) -> bool:
@@ -51,12 +50,12 @@ def consensus(ranked: list[Trial], size: int, seed: int) -> tuple[Trial, int]:
     view, pilot_size = ranked[0].view, ranked[0].layer.hidden_size
     known = [(view, trial.settings) for trial in ranked if trial.view is view][:PILOTS_KEPT]
     jobs = list(dict.fromkeys([*known, *_grid(view)]))
-    pilots = in_parallel(partial(_entries, size=pilot_size, seed=seed), jobs)
+    pilots = in_parallel(_entries, jobs, pilot_size, seed)
     pilots.sort(key=lambda entries: entries[0].trial.loss)
     finalists = pilots[:FINALISTS]
     if size != pilot_size:
         best = [(entries[0].trial.view, entries[0].trial.settings) for entries in finalists]
-        finalists = in_parallel(partial(_entries, size=size, seed=seed), best)
+        finalists = in_parallel(_entries, best, size, seed)
     votes = np.stack([entries[0].forecast for entries in pilots[:VOTERS] + finalists])
 
     def disagreement(entry: Entry) -> float:
@@ -83,8 +82,8 @@ def _grid(view: View) -> Iterator[Job]:
     odd = View(view.rows, view.differenced, view.drifts, centred=False)
     smooth = view.drive.diff(dim=0).square().mean() < SMOOTH
     for point in itertools.product(*map(enumerate, SMOOTH_GRID if smooth else ROUGH_GRID)):
-        rungs, (radius, leak, gain) = zip(*point, strict=True)
-        if sum(rungs) % 2 and could_be_odd:
+        positions, (radius, leak, gain) = zip(*point, strict=True)
+        if sum(positions) % 2 and could_be_odd:
             yield odd, Settings("random", radius, leak, gain, 0.0)
         else:
             yield view, Settings("random", radius, leak, gain, 1.0)
@@ -94,16 +93,13 @@ def _entries(view: View, settings: Settings, size: int, seed: int) -> list[Entry
     """The candidate with its best ridge, and then with any that are nearly as good."""
     amplitude, layer = settings.amplitude(size), build_layer(settings, view.constant, size, seed)
     features = features_of(layer, amplitude * view.drive, view.rows)
-    values, usable, blocks = (
-        view.values.numpy(),
-        view.rows.usable.numpy(),
-        held_out_blocks(view.rows),
-    )
+    values, usable = view.values.numpy(), view.rows.usable.numpy()
+    blocks = held_out_blocks(view.rows)
     path = RidgePath(features[usable], values[usable])
     ridges = np.maximum(path.gcv_ridge() * 10**DECADES, path.floor).tolist()
     held = HeldOut(path, features[blocks], values[blocks], usable[blocks], ridges[0])
     errors = [held.errors(ridge) for ridge in ridges]
-    loop = Loop(layer, view, amplitude, features)
+    loop = ClosedLoop(layer, view, amplitude, features)
     losses = loop.typical_error(blocks, list(map(held.solutions, ridges, errors)))
 
     # A forecast that runs away should count as one bad vote, and no more.

@@ -1,7 +1,5 @@
 """Which candidates `auto_fit` compares: a fixed few, then a short walk from the best."""
 
-from functools import partial
-
 import torch
 
 from ..._runtime._threads import blas_threads
@@ -23,7 +21,7 @@ STARTS = (
     Settings("random", 0.8, 0.6, 0.8, 1.0),  # for smooth signals
     Settings("random", 0.3, 0.0, 1.6, 1.0),  # for maps, which need no memory
 )
-LADDERS = {
+GRIDS = {
     "input_gain": (0.0003, 0.002, 0.01, 0.03, 0.1, 0.3, 0.8, 1.6, 3.2),
     "leak": (0.0, 0.3, 0.6, 0.8, 0.93),
     "radius": (0.03, 0.1, 0.3, 0.6, 0.8, 0.9, 0.96, 0.99),
@@ -32,19 +30,15 @@ LADDERS = {
 
 
 def _neighbour(settings: Settings, name: str, direction: int) -> Settings:
-    ladder = LADDERS[name]
-    rung = min(max(ladder.index(getattr(settings, name)) + direction, 0), len(ladder) - 1)
-    return Settings._make((settings._asdict() | {name: ladder[rung]}).values())
+    grid = GRIDS[name]
+    position = min(max(grid.index(getattr(settings, name)) + direction, 0), len(grid) - 1)
+    return Settings._make((settings._asdict() | {name: grid[position]}).values())
 
 
 def _loss(trial: Trial) -> float:
     # Held-out blocks lie among fitted ones, so they flatter a model of a level that moves on.
     flattered = trial.view.drifts and not trial.view.differenced.any()
     return trial.loss + flattered * (1.0 if trial.horizon else 0.3)
-
-
-def _run_all(jobs: list[tuple[View, Settings]], size: int, seed: int, final: bool) -> list[Trial]:
-    return in_parallel(partial(run_trial, size=size, seed=seed, final=final), jobs)
 
 
 def _views(rows: Rows) -> list[View]:
@@ -60,7 +54,7 @@ def _views(rows: Rows) -> list[View]:
 def _pilots(views: list[View], size: int, seed: int) -> list[Trial]:
     """Try the starts, then step one setting at a time for as long as that helps. Best first."""
     starts = [(views[0], settings) for settings in STARTS]
-    tried = dict(zip(starts, _run_all(starts, size, seed, False), strict=True))
+    tried = dict(zip(starts, in_parallel(run_trial, starts, size, seed, False), strict=True))
 
     def pilot(view: View, settings: Settings) -> Trial:
         if (view, settings) not in tried:
@@ -70,7 +64,7 @@ def _pilots(views: list[View], size: int, seed: int) -> list[Trial]:
     best = min(tried.values(), key=_loss)
     for view in views[1:]:
         best = min(best, pilot(view, STARTS[0]), pilot(view, best.settings), key=_loss)
-    for name in 2 * list(LADDERS):
+    for name in 2 * list(GRIDS):
         for direction in (-1, 1):
             start = best
             while len(tried) < len(STARTS) + MOVES:
@@ -113,6 +107,6 @@ def search(rows: Rows, size: int, seed: int) -> tuple[Trial, View, int]:
         finalists = _finalists(ranked, size)
         most = max(FINAL_ROWS, 8 * size)
         jobs = [(whole[view].sample(most), settings) for view, settings in finalists]
-        finals = _run_all(jobs, size, seed, True)
+        finals = in_parallel(run_trial, jobs, size, seed, True)
         k = min(range(len(finals)), key=lambda k: _loss(finals[k]))
         return completed(finals[k], seed), whole[finalists[k][0]], len(ranked)

@@ -13,7 +13,7 @@ from ..._runtime._threads import for_each
 from ...functional.ridge._path import Array, HeldOut, RidgePath
 from ...nn.layer._layer import EIReservoirLayer
 from ._candidates import Settings, build_layer
-from ._closed_loop import TINY, Loop
+from ._closed_loop import TINY, ClosedLoop
 from ._data import Rows, View
 
 Job = tuple[View, Settings]
@@ -52,9 +52,9 @@ class Trial:
     freedom: float
 
 
-def in_parallel(work: Callable[[View, Settings], Result], jobs: list[Job]) -> list[Result]:
+def in_parallel(work: Callable[..., Result], jobs: list[Job], *shared: object) -> list[Result]:
     results: dict[int, Result] = {}
-    for_each(lambda k: results.update({k: work(*jobs[k])}), range(len(jobs)))
+    for_each(lambda k: results.update({k: work(*jobs[k], *shared)}), range(len(jobs)))
     return [results[k] for k in range(len(jobs))]
 
 
@@ -119,7 +119,7 @@ def run_trial(view: View, settings: Settings, size: int, seed: int, final: bool)
         freedom = np.array([path.degrees_of_freedom(ridge) for ridge in ridges])
         losses += FREEDOM_PENALTY * freedom / path.count
         if rows.closed_loop:
-            loop = Loop(layer, view, amplitude, features)
+            loop = ClosedLoop(layer, view, amplitude, features)
             forecasts, accurate = loop.held_out(blocks, list(map(held.solutions, ridges, errors)))
             # Against the variance of a drifting level, any forecast would pass for accurate.
             accurate &= not view.drifts
@@ -154,7 +154,7 @@ def completed(trial: Trial, seed: int) -> Trial:
 
 
 def _with_long_runs(
-    loop: Loop,
+    loop: ClosedLoop,
     losses: Array,
     accurate: np.ndarray,
     solutions: list[tuple[Array, Array]],

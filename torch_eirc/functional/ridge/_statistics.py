@@ -1,6 +1,7 @@
 """A ridge fit's sufficient statistics: centred float64 sums. Leading dimensions are batches."""
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,12 +62,8 @@ def measure(features: Tensor, targets: Tensor, weights: Tensor | None = None) ->
         parts = _sums_on_cpu(x, y, origin.double(), column, weights is not None)
     else:
         parts = [_sums(x, y, origin.double(), column, weights is not None)]
-    total = None
-    for weight, *sums in parts:
-        fields = [weight.expand(low.shape[:-1]).clone(), *sums, low, high]
-        total = merge(total, Statistics(*fields))
-    assert total is not None
-    return total
+    fields = ([count.expand(low.shape[:-1]).clone(), *sums, low, high] for count, *sums in parts)
+    return reduce(merge, map(Statistics._make, fields))
 
 
 def _sums(x: Any, y: Any, origin: Any, column: Any, weighted: bool) -> tuple[Any, ...]:
@@ -162,7 +159,7 @@ def added(
     targets: Tensor,
     mask: Tensor | None,
     forgetting: float = 1.0,
-) -> Statistics | None:
+) -> Statistics:
     """`statistics` with checked samples (..., T, N) added, a block at a time."""
     weights = mask
     if forgetting < 1:
@@ -178,4 +175,5 @@ def added(
     shares = [None] * len(blocks[0]) if weights is None else weights.reshape(-1).split(rows)
     for block in zip(*blocks, shares, strict=True):
         statistics = merge(statistics, measure(*block))
+    assert statistics is not None
     return statistics

@@ -22,14 +22,14 @@ STRIP_LINES = 4 if _has_many_registers() else 1  # such that four strips fit in 
 _HERE = Path(__file__).parent
 _FILES = [*sorted(_HERE.rglob("*.py")), _HERE.parents[1] / "functional" / "_glu.py"]
 _SOURCES = b"".join(path.read_bytes() for path in _FILES)
-_EDITION = hashlib.sha256(_SOURCES).hexdigest()[:12] + f"_{STRIP_LINES}"
+_CACHE_KEY = hashlib.sha256(_SOURCES).hexdigest()[:12] + f"_{STRIP_LINES}"
 PART_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, release the GIL, and cache on disk where any folder allows it."""
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    function.__qualname__ += f"_{_EDITION}"  # the cache's files are named after this
+    function.__qualname__ += f"_{_CACHE_KEY}"  # the cache's files are named after this
     try:
         return numba.njit(function, cache=True, **options)
     except RuntimeError:  # neither the install nor the user's cache folder is writable

@@ -12,7 +12,7 @@ import torch
 from ..._checks import warn
 from ...functional._network import Network
 from ._launch import LARGEST_BLOCK, Variant, is_capturing
-from ._self_test import TOLERANCE, trial_error
+from ._self_test import TOLERANCE, self_test_error
 
 OLDEST_TRITON = (3, 4)  # before it tl.gather is missing, or reported to abort the compiler
 # One multiprocessor reads all the links at every step. Past this many, torch's products, which use
@@ -43,7 +43,7 @@ def without_fallback() -> Iterator[None]:
 def triton_loops(loop: str, network: Network, outputs: int, by_name: bool) -> ModuleType | None:
     """The Triton back end if it can run `loop`, which feeds back `outputs` channels.
 
-    `by_name` says that the user asked for it, and so should hear of a size that it cannot take.
+    `by_name` says that the user asked for it, and so should be told of a size that it cannot take.
     """
     variant, device = Variant.of(network, outputs), network.leak.device
     links = network.link_weight.shape[1]
@@ -57,7 +57,7 @@ def triton_loops(loop: str, network: Network, outputs: int, by_name: bool) -> Mo
         return None
     key = loop, variant, device
     if key not in _verdicts:
-        if is_capturing(device):  # the trial reads its result on the host
+        if is_capturing(device):  # the self-test reads its result on the host
             _decline("capture", "it is untried; call the layer once before capturing a CUDA graph")
             return None
         _verdicts[key] = _fault(loop, variant, device)
@@ -90,7 +90,7 @@ def _loops() -> ModuleType:
 def _fault(loop: str, variant: Variant, device: torch.device) -> str | None:
     kernel = f"its {loop} kernel for {variant.block} neurons in {variant.dtype}"
     try:
-        error = trial_error(_loops(), loop, variant, device)
+        error = self_test_error(_loops(), loop, variant, device)
     except torch.OutOfMemoryError:  # no fault of the kernel, so the next call tries again
         raise
     except Exception as failure:

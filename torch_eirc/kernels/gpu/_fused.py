@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...functional._dynamics import firing_rate, rate_slope
 from ...functional._network import Network
+from .._portable import state_copy
 from . import _kernels
 from ._launch import Launcher
 
@@ -20,10 +21,10 @@ def run(
     network: Network, inputs: Tensor, state: Tensor, lengths: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     members, batch, total, _ = inputs.shape
-    launch, state = Launcher(network), _copy(state)
+    launch, state = Launcher(network), state_copy(state)
     rates = _per_step(state, total, zeroed=lengths is not None)
     lengths = _every_length(inputs, lengths)
-    for first, steps in launch.pieces(total, members * batch):
+    for first, steps in launch.chunks(total, members * batch):
         drive = _project(inputs.narrow(2, first, steps), network.input_weight.mT)
         views = drive, steps, rates.narrow(2, first, steps), total
         launch(_kernels.run_steps, members * batch, state, *views, lengths, batch, first, steps)
@@ -40,10 +41,10 @@ def backward(
 ) -> tuple[Tensor, Tensor]:
     members, batch, total, _ = rates.shape
     launch, ragged = Launcher(network.transposed()), lengths is not None
-    direct, through_rate = _copy(final_grad), final_grad.new_zeros(final_grad.shape)
+    direct, through_rate = state_copy(final_grad), final_grad.new_zeros(final_grad.shape)
     inputs_grad = rates.new_empty(members, batch, total, network.input_weight.shape[2])
     lengths = _every_length(rates, lengths)
-    for first, steps in launch.pieces(total, members * batch, backward=True):
+    for first, steps in launch.chunks(total, members * batch, backward=True):
         given = [whole.narrow(2, first, steps).contiguous() for whole in (rates, rates_grad)]
         drive_grad = _per_step(state, steps, zeroed=ragged)
         tensors = direct, through_rate, *given, drive_grad, lengths
@@ -61,8 +62,8 @@ def adapt(
     So one program takes a few sequences in turn, and a larger batch is joined between launches.
     """
     members, batch, total, _ = inputs.shape
-    launch, state, lengths = Launcher(network), _copy(state), _every_length(inputs, lengths)
-    for first, steps in launch.pieces(total, members, turns=batch):
+    launch, state, lengths = Launcher(network), state_copy(state), _every_length(inputs, lengths)
+    for first, steps in launch.chunks(total, members, turns=batch):
         drive = _project(inputs.narrow(2, first, steps), network.input_weight.mT)
         if batch <= MOST_IN_TURN:
             launch(_kernels.adapt_steps, members, state, drive, lengths, batch, first, steps)
@@ -88,7 +89,7 @@ def forecast(
 ) -> Tensor:
     members, batch, total, channels = inputs.shape
     size, width = state.shape[2], len(feedback)
-    launch, state = Launcher(network, width), _copy(state)
+    launch, state = Launcher(network, width), state_copy(state)
     outputs = state.new_empty(members, batch, total, width)
 
     # The kernel handles the fed channels; the share of the supplied ones is known in advance.
@@ -98,7 +99,7 @@ def forecast(
     readout = torch.cat([on_rates, on_inputs.index_select(2, feedback)], 2).contiguous()
     supplied = inputs.index_fill(3, feedback, 0)
     following = supplied.roll(-1, 2)  # the last wraps around, and reaches no output
-    for first, steps in launch.pieces(total, members * batch):
+    for first, steps in launch.chunks(total, members * batch):
         drive = _project(following.narrow(2, first, steps), network.input_weight.mT)
         offsets = _project(supplied.narrow(2, first, steps).double(), on_inputs.mT)
         offsets += bias.reshape(members, 1, 1, width)
@@ -125,10 +126,6 @@ def _allows_tf32() -> bool:
     if hasattr(settings, "fp32_precision"):
         return settings.fp32_precision == "tf32"
     return settings.allow_tf32
-
-
-def _copy(state: Tensor) -> Tensor:
-    return state.clone(memory_format=torch.contiguous_format)
 
 
 def _per_step(state: Tensor, steps: int, zeroed: bool) -> Tensor:

@@ -67,19 +67,19 @@ class Launcher:
 
     def steps_per_launch(self, programs: int, turns: int = 1) -> int:
         """For `programs` that each step `turns` sequences."""
-        # The longest row is known only on the device, so assume that a neuron hears all others.
+        # The longest row is known only on the device, so assume that a row links to every neuron.
         rounds = min(self._size, self._links) // self._variant.levels + self._outputs + 2
         waves = -(-programs // _PROGRAMS_AT_ONCE)
         by_time = _ROUNDS_PER_LAUNCH // (rounds * turns * waves)
         by_memory = _SCRATCH_VALUES // (programs * turns * max(self._size, self._outputs))
         return max(1, min(by_time, by_memory))
 
-    def pieces(
+    def chunks(
         self, steps: int, programs: int, turns: int = 1, backward: bool = False
     ) -> Iterator[tuple[int, int]]:
         """Yield the first step and the number of steps of each launch.
 
-        The host stays at most two pieces ahead, or Ctrl-C would leave the whole loop queued.
+        The host stays at most two chunks ahead, or Ctrl-C would leave the whole loop queued.
         """
         most = self.steps_per_launch(programs, turns)
         firsts = range(0, steps, most)

@@ -14,10 +14,10 @@ _MEMBERS, _CHANNELS, _STEPS, _DEGREE = 2, 3, 3, 6
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
 
 
-def trial_error(loops: ModuleType, loop: str, variant: Variant, device: torch.device) -> float:
+def self_test_error(loops: ModuleType, loop: str, variant: Variant, device: torch.device) -> float:
     """The greatest difference between the two back ends, which is NaN if any is."""
     errors = []
-    for network, arguments in trial_calls(loops, loop, variant, device):
+    for network, arguments in self_test_calls(loops, loop, variant, device):
         actual = getattr(loops, loop)(network, *arguments)
         # In float64, which no setting for faster matrix products lowers.
         precise = [_cast(tensor, torch.float64) for tensor in arguments]
@@ -26,7 +26,7 @@ def trial_error(loops: ModuleType, loop: str, variant: Variant, device: torch.de
     return float(torch.stack(errors).max())
 
 
-def trial_calls(
+def self_test_calls(
     loops: ModuleType, loop: str, variant: Variant, device: torch.device
 ) -> list[tuple[Network, list[Tensor]]]:
     """Calls of `loop` that between them launch every kernel that it has for this variant."""

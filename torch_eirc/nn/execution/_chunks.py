@@ -1,4 +1,4 @@
-"""Running reservoirs a stretch at a time, so that all their rates are never held at once."""
+"""Running reservoirs a chunk at a time, so that all their rates are never held at once."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,13 +8,14 @@ from torch import Tensor
 
 from ...functional._network import Network
 from ...kernels import _ops as ops
+from ..state._buffers import StoredReservoir, network_of
 
-STRETCH_BYTES = 2**26
+CHUNK_BYTES = 2**26
 
 
-def stretch_steps(rows: int, size: int) -> int:
-    """How many steps of `rows` sequences of `size` float64 rates make one stretch."""
-    return max(1, STRETCH_BYTES // (8 * rows * size))
+def chunk_steps(rows: int, size: int) -> int:
+    """How many steps of `rows` sequences of `size` float64 rates make one chunk."""
+    return max(1, CHUNK_BYTES // (8 * rows * size))
 
 
 class Runner(NamedTuple):
@@ -22,24 +23,24 @@ class Runner(NamedTuple):
 
     backend: str
     network: Network
-    steps: int | None = None  # in a stretch; by default `stretch_steps`
+    steps: int | None = None  # in a chunk; by default `chunk_steps`
 
-    def stretches(
+    def chunks(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None = None
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
-        """Yield each stretch's steps, its rates (M, B, steps, N) and the state after it."""
-        steps, start = self.steps or stretch_steps(*state.shape[1:]), 0
+        """Yield each chunk's steps, its rates (M, B, steps, N) and the state after it."""
+        steps, start = self.steps or chunk_steps(*state.shape[1:]), 0
         for part in inputs.detach().split(steps, 2):
             left = None if lengths is None else (lengths - start).clamp(min=0)
             part = part.to(state.dtype)
             rates, state = ops.run(self.backend, list(self.network), part, state.detach(), left)
             yield slice(start, start + steps), rates, state
             start += steps
-            del rates  # before the next stretch is allocated
+            del rates  # before the next chunk is allocated
 
     def last_state(self, inputs: Tensor, state: Tensor, lengths: Tensor | None = None) -> Tensor:
-        for stretch in self.stretches(inputs, state, lengths):
-            state = stretch[2]
+        for chunk in self.chunks(inputs, state, lengths):
+            state = chunk[2]
         return state
 
     def closed_loop(
@@ -55,3 +56,7 @@ class Runner(NamedTuple):
         inputs, weight, bias = (part.detach().to(state.dtype) for part in (inputs, weight, bias))
         fed = torch.tensor(feedback, device=state.device)
         return ops.forecast(self.backend, list(self.network), inputs, state, weight, bias, fed)
+
+
+def runner_of(layer: StoredReservoir) -> Runner:
+    return Runner(layer.backend, network_of(layer))

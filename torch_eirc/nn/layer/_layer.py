@@ -15,7 +15,7 @@ from ..._inputs._arrays import as_tensor, per_neuron
 from ..._inputs._batch import Batch, as_batch, strict_batch
 from ..._inputs._columns import Columns
 from ..._runtime._torch import has_call_hooks, in_backward_pass, seed_from_torch
-from ...functional._design import DesignReport
+from ...functional._design import DesignReport, design
 from ...functional.wiring._base import Wiring
 from ...functional.wiring._given import GivenWiring
 from ...functional.wiring._random import RandomWiring, heterogeneous_targets
@@ -28,7 +28,6 @@ from ..state._integrity import LINK_BUFFERS
 from ..state._versioned import dtype_name, named_dtype, replace_buffer
 from ..streaming._steppers import Parts
 from ..streaming._stream import Stream
-from ._design_advice import advised_design
 from ._hooks import HookFamily
 
 WIRINGS = {"random": RandomWiring, "shifted": ShiftedWiring}
@@ -68,7 +67,8 @@ class EIReservoirLayer(StoredReservoir):
         backend: "numba" (fused, CPU), "triton" (fused, GPU), "torch" (any device), or "auto" for
             the best.
         wiring: "random", the paper's, or "shifted", which runs several times as fast on the CPU.
-            There neuron i hears neurons i + offset modulo N, for `degree` random offsets.
+            There neuron i receives input from neurons i + offset modulo N, for `degree` random
+            offsets.
         shuffle: Deal the weights out over the links at random. Needs `dale=False`.
         excitatory_strength: Mean excitatory weight, in place of 1 / (degree * fraction).
         inhibitory_strength: Mean inhibitory magnitude, in place of the one `balance` implies.
@@ -296,7 +296,7 @@ class EIReservoirLayer(StoredReservoir):
                 the leak: for a radius s of the links alone, ask for `leak + (1 - leak) * s`.
         """
         mean, radius = design_arguments(mean_input, spectral_radius, 1, self.input_size)
-        weight, (report,) = advised_design(network_of(self), mean, radius)
+        weight, (report,) = design(network_of(self), mean, radius)
         self._set_weights(weight.squeeze(0))
         return report
 

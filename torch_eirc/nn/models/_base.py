@@ -1,28 +1,38 @@
 """What the computer and the classifier share: a layer, and a readout that was solved on it."""
 
 from dataclasses import replace
-from typing import Any
-
-from torch import nn
+from typing import Any, Self
 
 from ..._inputs._batch import Batch
 from ...functional._network import Network
-from ..execution._chunks import Runner
+from ...functional.ridge._statistics import Statistics
 from ..layer._layer import EIReservoirLayer, layer_batch
 from ..readout._assumptions import Assumptions
-from ..readout._readout import RidgeReadout, assume, assumptions_of, require_fit
+from ..readout._readout import (
+    RidgeReadout,
+    assume,
+    assumptions_of,
+    refit,
+    require_fit,
+    solution_for,
+)
 from ..state._buffers import network_of
 from ..state._fingerprint import stored_fingerprint, warn_if_changed
-from ..state._versioned import check_saved_parts
-from ._serialization import check_parts
+from ..state._versioned import Composite
+from ._fit_checks import Run, warn_of_problems
+from ._serialization import Serializable, build_parts, describe_parts
 
 
-class ReservoirModel(nn.Module):
+class ReservoirModel(Composite, Serializable):
     """Holds its callers to what the fit assumed."""
 
     def __init__(self, layer: EIReservoirLayer, readout: RidgeReadout) -> None:
         super().__init__()
-        check_parts(layer, readout)
+        if not isinstance(layer, EIReservoirLayer) or not isinstance(readout, RidgeReadout):
+            raise TypeError(
+                "expected an EIReservoirLayer and a RidgeReadout, got "
+                f"{type(layer).__name__} and {type(readout).__name__}"
+            )
         self.layer, self.readout = layer, readout
         self.register_load_state_dict_post_hook(_after_loading)
 
@@ -37,9 +47,6 @@ class ReservoirModel(nn.Module):
 
     def _network(self) -> Network:
         return network_of(self.layer)
-
-    def _runner(self) -> Runner:
-        return Runner(self.layer.backend, self._network())
 
     def _require_fit(self) -> None:
         require_fit(self.readout)
@@ -59,15 +66,23 @@ class ReservoirModel(nn.Module):
         if self.readout.fitted:
             assume(self.readout, self._stamped(assumptions_of(self.readout)))
 
+    def _refit(self, sums: Statistics | None, known: Assumptions, run: Run | None = None) -> None:
+        """Solve afresh, and warn of a reservoir that cannot work."""
+        solution = solution_for(self.readout, sums)
+        assert sums is not None
+        warn_of_problems(self.layer, sums, solution, run)
+        refit(self.readout, sums, solution, self._stamped(known))
+
+    def _config(self) -> dict[str, Any]:
+        return describe_parts(self.layer, self.readout)
+
+    @classmethod
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(*build_parts(config))
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._stamp_fit()
-
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
-    ) -> None:
-        check_saved_parts(self.named_children(), state_dict, prefix, local_metadata)
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
 
 
 def _after_loading(model: ReservoirModel, keys: Any) -> None:

@@ -1,6 +1,5 @@
 """One label for each sequence, from its pooled rates."""
 
-import os
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -13,28 +12,12 @@ from ..._inputs._arrays import on_cpu
 from ..._inputs._batch import Batch, strict_batch
 from ..._runtime._torch import has_values
 from ...functional.ridge._statistics import Statistics, added
+from ..execution._chunks import runner_of
 from ..layer._layer import EIReservoirLayer, layer_batch, run_layer
 from ..readout._assumptions import Assumptions
-from ..readout._readout import (
-    RidgeReadout,
-    assume,
-    assumptions_of,
-    refit,
-    solution_for,
-    statistics_of,
-    store_fit,
-)
+from ..readout._readout import RidgeReadout, assume, assumptions_of, statistics_of, store_fit
 from ..state._buffers import first_state
 from ._base import ReservoirModel
-from ._fit_checks import find_problems, warn_of
-from ._serialization import (
-    build_parts,
-    describe_parts,
-    packed_model,
-    read_content,
-    unpacked_model,
-    write_content,
-)
 
 Pooling = Literal["mean", "last"]
 _POOLINGS: tuple[Pooling, ...] = ("mean", "last")
@@ -93,6 +76,8 @@ class ReservoirClassifier(ReservoirModel):
         tensor([0, 1])
     """
 
+    _KIND = "ReservoirClassifier"
+
     def __init__(
         self, layer: EIReservoirLayer, readout: RidgeReadout, pooling: Pooling = "mean"
     ) -> None:
@@ -127,10 +112,7 @@ class ReservoirClassifier(ReservoirModel):
         """Fit the readout afresh to `labels`, counted from 0. The reservoir does not change."""
         batch = with_lengths(layer_batch(self.layer, "inputs", inputs), lengths)
         statistics = self._measure(None, batch, labels)
-        solution = solution_for(self.readout, statistics)
-        warn_of(find_problems(self._runner(), statistics, solution))
-        assumptions = Assumptions(columns=batch.columns or self.columns)
-        refit(self.readout, statistics, solution, self._stamped(assumptions))
+        self._refit(statistics, Assumptions(columns=batch.columns or self.columns))
         return self
 
     def accumulate(self, inputs: Any, labels: Any, lengths: Any = None) -> None:
@@ -140,30 +122,23 @@ class ReservoirClassifier(ReservoirModel):
         store_fit(self.readout, self._measure(statistics_of(self.readout), batch, labels))
         assume(self.readout, self._stamped(assumptions_of(self.readout).named(batch)))
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole model to one file, atomically."""
-        config = describe_parts(self.layer, self.readout)
-        write_content(packed_model(self, "ReservoirClassifier", config), path)
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model written by `save` onto the CPU. The file cannot run code."""
-        content = read_content("ReservoirClassifier", path)
-        return unpacked_model(content, lambda config: cls(*build_parts(config)), path)
-
     def get_extra_state(self) -> Tensor:
         """The weights only make sense with their pooling, so it travels with them."""
         return torch.tensor(_POOLINGS.index(self.pooling), device="cpu")
 
     def set_extra_state(self, state: Tensor) -> None:
-        self.pooling = _saved_pooling(state)
+        readable = isinstance(state, Tensor) and state.shape == () and has_values(state)
+        found = [p for k, p in enumerate(_POOLINGS) if readable and abs(state.item() - k) < 1e-3]
+        if not found:
+            raise RuntimeError("cannot load the ReservoirClassifier state: its pooling is damaged")
+        self.pooling = found[0]
 
     def extra_repr(self) -> str:
         return f"pooling={self.pooling!r}"
 
     def _pooled(self, batch: Batch) -> Tensor:
         batch.check_finite("inputs")
-        runner = self._runner()
+        runner = runner_of(self.layer)
         starts, steps = first_state(runner.network, batch, None), batch.steps()
         parts = []
         for first in range(0, len(steps), _SEQUENCES_AT_ONCE):
@@ -171,7 +146,7 @@ class ReservoirClassifier(ReservoirModel):
             longest = None if batch.lengths is None else int(batch.lengths[rows].max())
             inputs, state = batch.data[rows, :longest].unsqueeze(0), starts[rows].unsqueeze(0)
             pooled = torch.zeros_like(starts[rows])
-            for span, rates, _ in runner.stretches(inputs, state, steps[rows]):
+            for span, rates, _ in runner.chunks(inputs, state, steps[rows]):
                 pooled += _share(rates.squeeze(0), span.start, steps[rows], self.pooling)
             parts.append(pooled)
         return torch.cat(parts)
@@ -181,21 +156,7 @@ class ReservoirClassifier(ReservoirModel):
         labels = checked_labels(labels, len(batch.data), classes).to(batch.data.device)
         features = self._pooled(batch)
         targets = nn.functional.one_hot(labels, classes).to(features.dtype)
-        total = added(statistics, features, targets, None)
-        assert total is not None
-        return total
-
-
-def _saved_pooling(state: Any) -> Pooling:
-    for number, pooling in enumerate(_POOLINGS):
-        if (
-            isinstance(state, Tensor)
-            and state.shape == ()
-            and has_values(state)
-            and abs(state.item() - number) < 1e-3
-        ):
-            return pooling
-    raise RuntimeError("cannot load the ReservoirClassifier state: its pooling is damaged")
+        return added(statistics, features, targets, None)
 
 
 def with_lengths(batch: Batch, lengths: Any) -> Batch:

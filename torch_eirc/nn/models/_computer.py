@@ -1,6 +1,5 @@
 """A reservoir and its readout together."""
 
-import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,41 +10,25 @@ from torch import Tensor
 
 from ..._checks import holds, number_in, warn, whole_number
 from ..._inputs._batch import Batch, matching_batch
-from ..execution._chunks import Runner
+from ..execution._chunks import runner_of
 from ..layer._layer import EIReservoirLayer, layer_batch, run_layer
-from ..readout._assumptions import (
-    OMITTED,
-    Assumptions,
-    require_state,
-    warn_of_cold_start,
-    warn_of_omitted_washout,
-)
+from ..readout._assumptions import OMITTED, Assumptions
 from ..readout._readout import (
     RidgeReadout,
     assume,
     assumptions_of,
-    refit,
+    readout_features,
     solution_for,
     statistics_of,
     store_fit,
 )
 from ..readout._scaling import AutoFitReport, Scaling, Unscaled
-from ..state._buffers import first_state, network_of
+from ..state._buffers import first_state
 from ..streaming._steppers import Parts
 from ..streaming._stream import Stream
 from ._base import ReservoirModel
-from ._closed_loop import Forecast, readout_features
-from ._feedback import DivergenceWarning, feedback_channels, inputs_ahead, named_feedback
-from ._fit_checks import find_problems, warn_of
-from ._fit_data import Lesson, read_lesson
-from ._serialization import (
-    build_parts,
-    describe_parts,
-    packed_model,
-    read_content,
-    unpacked_model,
-    write_content,
-)
+from ._closed_loop import DivergenceWarning, Forecast, feedback_channels, inputs_ahead
+from ._fit_data import FitData
 
 
 class ReservoirComputer(ReservoirModel):
@@ -73,6 +56,8 @@ class ReservoirComputer(ReservoirModel):
         >>> bool((model.forecast(wave[:500], 100)[:, 0] - wave[500:]).abs().max() < 0.01)
         True
     """
+
+    _KIND = "ReservoirComputer"
 
     def __init__(
         self, layer: EIReservoirLayer, readout: RidgeReadout, scaling: Scaling | None = None
@@ -120,7 +105,7 @@ class ReservoirComputer(ReservoirModel):
     @property
     def last_state(self) -> Tensor:
         """The state after the inputs that were fitted last. Pass it on to continue from there."""
-        return require_state(assumptions_of(self.readout), self.layer.link_weight.device)
+        return assumptions_of(self.readout).last_state_on(self.layer.link_weight.device)
 
     def forward(self, inputs: Any, state: Tensor | None = None) -> tuple[Any, Tensor]:
         """Return the output after each input, and the state for the next call."""
@@ -141,12 +126,12 @@ class ReservoirComputer(ReservoirModel):
         batch.check_finite("inputs")
         batch = batch.holding(batch.data.detach())
         if state is None:
-            warn_of_cold_start("inputs", min(batch.sequence_lengths()), self.washout)
+            self._assumptions.warn_of_cold_start("inputs", min(batch.sequence_lengths()))
         drive, state = self._units.enter(batch, state, self.layer.hidden_size)
-        runner = self._runner()
+        runner = runner_of(self.layer)
         start = first_state(runner.network, drive, state).unsqueeze(0)
         parts = []
-        for span, rates, _ in runner.stretches(drive.data[None], start, batch.device_lengths()):
+        for span, rates, _ in runner.chunks(drive.data[None], start, batch.device_lengths()):
             parts.append(
                 self.readout(readout_features(self.readout, rates[0], drive.data[:, span]))
             )
@@ -154,7 +139,7 @@ class ReservoirComputer(ReservoirModel):
         return self._outputs(torch.cat(parts, 1), batch)
 
     def fit(self, inputs: Any, targets: Any, washout: int = OMITTED, mask: Any = None) -> Self:
-        """Fit the readout afresh, a stretch at a time. The reservoir does not change.
+        """Fit the readout afresh, a chunk at a time. The reservoir does not change.
 
         It warns if the reservoir is saturated, is silent or does not forget its start.
 
@@ -165,13 +150,10 @@ class ReservoirComputer(ReservoirModel):
                 model's own if it comes from `auto_fit`.
             mask: Bool per step, true for the targets to use. The others may hold anything.
         """
-        lesson = self._lesson(inputs, targets, washout, mask, None, afresh=True)
-        statistics, last = lesson.measure(self.readout, None)
-        solution = solution_for(self.readout, statistics)
-        assert statistics is not None
-        warn_of(find_problems(lesson.runner, statistics, solution, lesson.longest_run(last)))
-        assumptions = lesson.assumptions(assumptions_of(self.readout).names_only(), last)
-        refit(self.readout, statistics, solution, self._stamped(assumptions))
+        data = self._fit_data(inputs, targets, washout, mask, None, afresh=True)
+        statistics, last = data.measure(self.readout, None)
+        assumptions = data.assumptions(assumptions_of(self.readout).names_only(), last)
+        self._refit(statistics, assumptions, data.longest_run(last))
         return self
 
     def accumulate(
@@ -183,12 +165,12 @@ class ReservoirComputer(ReservoirModel):
         state: Tensor | None = None,
     ) -> Tensor:
         """Add data to the readout without solving, as `fit` would; return the last state."""
-        lesson = self._lesson(inputs, targets, washout, mask, state)
-        statistics, last = lesson.measure(self.readout, statistics_of(self.readout))
-        assumptions = self._stamped(lesson.assumptions(self._assumptions, last))
+        data = self._fit_data(inputs, targets, washout, mask, state)
+        statistics, last = data.measure(self.readout, statistics_of(self.readout))
+        assumptions = self._stamped(data.assumptions(self._assumptions, last))
         store_fit(self.readout, statistics)
         assume(self.readout, assumptions)
-        return lesson.state_for_caller(last)
+        return data.state_for_caller(last)
 
     def partial_fit(
         self,
@@ -201,7 +183,7 @@ class ReservoirComputer(ReservoirModel):
         washout: int = OMITTED,
         mask: Any = None,
     ) -> tuple[Any, Tensor]:
-        """Predict the next piece of a stream, then learn from it, in constant memory.
+        """Predict the next chunk of a stream, then learn from it, in constant memory.
 
         Args:
             inputs, targets, washout, mask: As in `fit`.
@@ -211,27 +193,27 @@ class ReservoirComputer(ReservoirModel):
             adapt: Also apply the local rule to the reservoir.
 
         Returns:
-            The outputs from before this piece was learned (NaN until there is a first fit), and
+            The outputs from before this chunk was learned (NaN until there is a first fit), and
             the state for the next call.
         """
         forgetting = number_in("forgetting", forgetting, "(0, 1]")
-        lesson = self._lesson(inputs, targets, washout, mask, state)
-        count, steps, _ = lesson.raw.data.shape
+        data = self._fit_data(inputs, targets, washout, mask, state)
+        count, steps, _ = data.raw.data.shape
         outputs = self.readout.weight.new_full((count, steps, self.readout.out_features), torch.nan)
         shown = outputs if self.readout.fitted else None
-        statistics, last = lesson.measure(
+        statistics, last = data.measure(
             self.readout, statistics_of(self.readout), forgetting, shown
         )
         solvable = statistics is not None and holds(statistics.weight > 0)
         solution = solution_for(self.readout, statistics) if solvable else None
-        assumptions = lesson.assumptions(self._assumptions, last)
+        assumptions = data.assumptions(self._assumptions, last)
         if adapt:
-            drive = lesson.drive
-            self.layer.adapt(drive.restore(drive.data), drive.restore_state(lesson.start))
+            drive = data.drive
+            self.layer.adapt(drive.restore(drive.data), drive.restore_state(data.start))
         store_fit(self.readout, statistics, solution, forgetting**steps)
         # A readout that learns online follows its reservoir.
         assume(self.readout, self._stamped(replace(assumptions, reservoir=None)))
-        return self._outputs(outputs, lesson.raw), lesson.state_for_caller(last)
+        return self._outputs(outputs, data.raw), data.state_for_caller(last)
 
     def stream(self, state: Any = None, forgetting: float = 1.0) -> Stream:
         """A `Stream` of this model's outputs, which learns at each step that is given a target.
@@ -277,9 +259,9 @@ class ReservoirComputer(ReservoirModel):
         layer, readout = self.layer, self.readout
         self._require_fit()
         horizon = whole_number("horizon", horizon)
-        if feedback is None:
-            feedback = named_feedback(self.columns, assumptions_of(readout).target_columns)
-        if (lead := assumptions_of(readout).horizon) not in (None, 0, 1):
+        known = self._assumptions
+        feedback = known.feedback() if feedback is None else feedback
+        if (lead := known.horizon) not in (None, 0, 1):
             warn(
                 f"the model was fitted with horizon={lead}, but forecast takes each output for the "
                 "next step; fit with horizon=1, or use predict"
@@ -289,10 +271,10 @@ class ReservoirComputer(ReservoirModel):
         batch.check_finite("history")
         ahead = inputs_ahead(future_inputs, fed, horizon, batch, self.columns)
         if state is None:
-            warn_of_cold_start("history", min(batch.sequence_lengths()), self.washout)
+            known.warn_of_cold_start("history", min(batch.sequence_lengths()))
 
         drive, state = self._units.enter(batch, state, layer.hidden_size)
-        runner = self._runner()
+        runner = runner_of(layer)
         start = first_state(runner.network, drive, state).unsqueeze(0)
         start = runner.last_state(drive.data.unsqueeze(0), start, batch.device_lengths())
         forecast = Forecast(runner, readout, start, drive, fed)
@@ -303,14 +285,15 @@ class ReservoirComputer(ReservoirModel):
         plain = Batch(outputs, batched=batch.batched, batch_first=batch.batch_first)
         return plain.restore(outputs), self._units.leave(start.squeeze(0), batch)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole model to one file, atomically."""
-        write_content(packed_computer(self), path)
+    def _config(self) -> dict[str, Any]:
+        return super()._config() | {"scaled": self._scaling is not None}
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model written by `save` onto the CPU. The file cannot run code."""
-        return unpacked_computer(cls, read_content("ReservoirComputer", path), path)
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        model = super()._from_config(config)
+        if config.get("scaled"):
+            model._scaling = Scaling.blank(model.layer.input_size, model.readout.out_features)
+        return model
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         if self._scaling is None:
@@ -327,31 +310,31 @@ class ReservoirComputer(ReservoirModel):
         outputs = self._units.outputs(values, inputs.data)
         return inputs.restore(self._units.answer(outputs, inputs))
 
-    def _lesson(
+    def _fit_data(
         self, inputs: Any, targets: Any, washout: int, mask: Any, state: Any, afresh: bool = False
-    ) -> Lesson:
+    ) -> FitData:
         """Check the data for a fit. A scaling is tied to its columns; a fresh readout is not."""
         blank = statistics_of(self.readout) is None and not self.readout.fitted
         free = (afresh or blank) and self._scaling is None
-        names = (
-            (None, None) if free else (self.columns, assumptions_of(self.readout).target_columns)
-        )
+        known = Assumptions() if free else assumptions_of(self.readout)
         if not afresh:
             self._notice_changes()
-        batch = layer_batch(self.layer, "inputs", inputs, names[0])
+        batch = layer_batch(self.layer, "inputs", inputs, known.columns)
         if washout is OMITTED and state is None and self.washout:
             if self._scaling is not None and self.washout < min(batch.sequence_lengths()):
                 washout = self.washout
             elif mask is None:
-                warn_of_omitted_washout(self.washout)
-        wanted = matching_batch("targets", targets, self.readout.out_features, batch, names[1])
-        return read_lesson(self.layer, self._units, batch, wanted, washout, mask, state)
+                self._assumptions.warn_of_omitted_washout()
+        width = self.readout.out_features
+        wanted = matching_batch("targets", targets, width, batch, known.target_columns)
+        parts = Parts(self.layer, self.readout, self._scaling)
+        return FitData(parts, batch, wanted, washout, mask, state)
 
 
 def settled_state(model: ReservoirComputer, inputs: Batch) -> Tensor:
     """The state after `inputs`, from a fresh one."""
     drive, _ = model._units.enter(inputs, None, model.layer.hidden_size)
-    runner = Runner(model.layer.backend, network_of(model.layer))
+    runner = runner_of(model.layer)
     start = first_state(runner.network, drive, None).unsqueeze(0)
     last = runner.last_state(drive.data.unsqueeze(0), start, inputs.device_lengths())
     return model._units.leave(last.squeeze(0), inputs)
@@ -370,20 +353,3 @@ def rolling_forecasts(
             forecast, state = model._forecast(list(history), horizon, state, None, None)
             forecasts.append(forecast)
     return torch.stack(forecasts)
-
-
-def packed_computer(model: ReservoirComputer) -> dict[str, Any]:
-    config = describe_parts(model.layer, model.readout) | {"scaled": model.scaling is not None}
-    return packed_model(model, "ReservoirComputer", config)
-
-
-def unpacked_computer(kind: Any, content: dict[str, Any], path: str | os.PathLike[str]) -> Any:
-    """What `packed_computer` packed, as a `kind` of `ReservoirComputer`."""
-
-    def build(config: dict[str, Any]) -> ReservoirComputer:
-        model = kind(*build_parts(config))
-        if config.get("scaled"):
-            model._scaling = Scaling.blank(model.layer.input_size, model.readout.out_features)
-        return model
-
-    return unpacked_model(content, build, path)

@@ -13,39 +13,29 @@ from ..._inputs._arrays import as_tensor
 from ..._inputs._batch import Batch, as_batch, as_state, matching_batch
 from ..._inputs._columns import Columns, columns_of, in_column_order
 from ..._runtime._torch import has_values
-from ...functional._design import DesignReport
+from ...functional._design import DesignReport, design
 from ...functional._dynamics import target_potential
 from ...functional._network import Network, row_sums
 from ...functional.ridge._normal_equations import Solution, read_out, solve
 from ...functional.ridge._statistics import measure, merge
 from ...kernels import _ops as ops
-from ..execution._chunks import STRETCH_BYTES, Runner, stretch_steps
-from ..layer._design_advice import advised_design
+from ..execution._chunks import CHUNK_BYTES, Runner, chunk_steps
 from ..layer._layer import EIReservoirLayer, describe_layer, design_arguments, rebuild_layer
-from ..readout._assumptions import (
-    ASSUMPTION_ENTRIES,
-    OMITTED,
-    Assumptions,
-    kept_state,
-    require_state,
-    warn_of_cold_start,
-    warn_of_omitted_washout,
-)
+from ..readout._assumptions import ASSUMPTION_ENTRIES, OMITTED, Assumptions, kept_state
 from ..readout._readout import RidgeReadout, check_gram_fits, checked_ridge, refit
-from ..state._buffers import Wired, working_dtype
+from ..state._buffers import ReservoirBuffers, working_dtype
 from ..state._exact_buffer import traceable
 from ..state._fingerprint import stored_fingerprint, warn_if_changed
 from ..state._integrity import CHECKSUM, LINK_BUFFERS, NEURON_BUFFERS, SETTINGS
 from ..state._versioned import check_shapes, plain, replace_buffer
 from ._computer import ReservoirComputer
-from ._feedback import named_feedback
 from ._fit_checks import Run, find_problems
 
 _STACKED = (*LINK_BUFFERS, *NEURON_BUFFERS, "excitatory")
 _READOUT = ("readout_weight", "readout_bias", "fitted_ridge")
 
 
-class EIReservoirEnsemble(Wired):
+class EIReservoirEnsemble(ReservoirBuffers):
     """M reservoirs with their own seeds and settings, run, tuned and fitted together.
 
     Inputs are shared, (T, F) or (B, T, F), or with `per_member=True` they are (M, T, F) or
@@ -108,29 +98,29 @@ class EIReservoirEnsemble(Wired):
     @property
     def last_state(self) -> Tensor:
         """The states after the fitted inputs. Pass them on to continue from there."""
-        return require_state(self._assumptions, self.link_weight.device)
+        return self._assumptions.last_state_on(self.link_weight.device)
 
     def forward(
         self, inputs: Any, state: Tensor | None = None, per_member: bool = False
     ) -> tuple[Tensor, Tensor]:
         """Return all rates, (M, [B,] T, N), and the last states."""
-        network, data, state, batched = self._prepare("inputs", inputs, state, per_member, False)
+        network, data, state, one = self._prepare("inputs", inputs, state, per_member, False)
         rates, state = ops.differentiable_run(self.backend, network, data, state, None)
-        return self._result(rates, batched), self._result(state, batched)
+        return self._result(rates, one), self._result(state, one)
 
     def adapt(self, inputs: Any, state: Tensor | None = None, per_member: bool = False) -> Tensor:
         """Apply the local rule to every member; return the last states."""
-        network, data, state, batched = self._prepare("inputs", inputs, state, per_member)
+        network, data, state, one = self._prepare("inputs", inputs, state, per_member)
         weight, state = ops.adapt(self.backend, list(network), data.detach(), state.detach(), None)
         replace_buffer(self, "link_weight", weight.to(self.link_weight.dtype))
-        return self._result(state, batched)
+        return self._result(state, one)
 
     def design(self, mean_input: Any, spectral_radius: float | None = None) -> list[DesignReport]:
         """Apply the one-step rule to every member. `mean_input` is (F,) or (M, F)."""
         mean, radius = design_arguments(mean_input, spectral_radius, len(self), self.input_size)
         network = self._network()
         groups = self._groups(64 * network.link_weight.shape[1])
-        parts = [advised_design(network.members(group), mean[group], radius) for group in groups]
+        parts = [design(network.members(group), mean[group], radius) for group in groups]
         weight = torch.cat([weight for weight, _ in parts])
         replace_buffer(self, "link_weight", weight.to(self.link_weight.dtype))
         return [report for _, reports in parts for report in reports]
@@ -147,8 +137,8 @@ class EIReservoirEnsemble(Wired):
 
         It warns of members that are saturated, are silent or do not forget their start.
         """
-        if washout is OMITTED and self._assumptions.washout:
-            warn_of_omitted_washout(self._assumptions.washout)
+        if washout is OMITTED:
+            self._assumptions.warn_of_omitted_washout()
         problems = self._fit(inputs, targets, washout, ridge, per_member)
         for problem in dict.fromkeys(problems.values()):
             members = [index for index in problems if problems[index] == problem]
@@ -158,20 +148,20 @@ class EIReservoirEnsemble(Wired):
     def _fit(
         self, inputs: Any, targets: Any, washout: int, ridge: float | str, per_member: bool
     ) -> dict[int, str]:
+        """`fit`, which returns the members' problems in place of warning of them."""
         ridge, dtype = checked_ridge(ridge), self.link_weight.dtype
         check_gram_fits(self.hidden_size, self.link_weight.device)
-        read = self._sequences("inputs", inputs, self.input_size, per_member)
-        network, data, state, batched = self._started("inputs", *read, None, per_member)
-        one = replace(read[1], data=data[0], lengths=None, packed=None)
+        network, data, state, one = self._prepare("inputs", inputs, None, per_member, by_name=False)
+        one = replace(one, data=data[0], lengths=None, packed=None)
         wanted, named = self._sequences("targets", targets, None, per_member, one)
         wanted = wanted.detach()
-        _check_finite("targets", wanted, batched, per_member, one.usable(washout)[0])
+        _check_finite("targets", wanted, one.batched, per_member, one.usable(washout)[0])
         problems: dict[int, str] = {}
         last = state.clone()
         solutions = []
         for group, runner in self._plan(network, data):
             statistics = None
-            for span, rates, after in runner.stretches(data[group], state[group]):
+            for span, rates, after in runner.chunks(data[group], state[group]):
                 skip, last[group] = max(washout - span.start, 0), after
                 if skip < rates.shape[2]:
                     pair = rates[:, :, skip:], wanted[group, :, span][:, :, skip:]
@@ -188,7 +178,7 @@ class EIReservoirEnsemble(Wired):
             self._assumptions.named(one, named),
             reservoir=stored_fingerprint(self, self._network),
             washout=int(washout),
-            last_state=kept_state(self._result(last, batched), data.shape[1], self.hidden_size),
+            last_state=kept_state(self._result(last, one), data.shape[1], self.hidden_size),
         )
         return problems
 
@@ -197,14 +187,14 @@ class EIReservoirEnsemble(Wired):
     ) -> tuple[Tensor, Tensor]:
         """Return the readouts' outputs, (M, [B,] T, O), and the last states. No gradients."""
         weight, bias = self._readout()
-        network, data, state, batched = self._prepare("inputs", inputs, state, per_member, False)
+        network, data, state, one = self._prepare("inputs", inputs, state, per_member, False)
         outputs, last = weight.new_empty(*data.shape[:3], bias.shape[1]), state.detach().clone()
         for group, runner in self._plan(network, data):
-            for span, rates, after in runner.stretches(data[group], state[group]):
+            for span, rates, after in runner.chunks(data[group], state[group]):
                 flat = read_out(rates.flatten(1, 2), weight[group], bias[group])
                 outputs[group, :, span], last[group] = flat.unflatten(1, rates.shape[1:3]), after
                 del rates
-        return self._result(outputs, batched), self._result(last, batched)
+        return self._result(outputs, one), self._result(last, one)
 
     def forecast(
         self, history: Any, horizon: int, state: Tensor | None = None, per_member: bool = False
@@ -218,16 +208,15 @@ class EIReservoirEnsemble(Wired):
                 "fit the ensemble to predict its next input"
             )
         cold = state is None
-        network, data, state, batched = self._prepare("history", history, state, per_member)
+        network, data, state, one = self._prepare("history", history, state, per_member)
         if cold:
-            warn_of_cold_start("history", data.shape[2], self._assumptions.washout or 0)
+            self._assumptions.warn_of_cold_start("history", data.shape[2])
         plan = self._plan(network, data)
         state = torch.cat([runner.last_state(data[group], state[group]) for group, runner in plan])
         ahead = data[:, :, -1:].expand(-1, -1, horizon, -1)
-        named = named_feedback(self._assumptions.columns, self._assumptions.target_columns)
-        fed = named or list(range(self.input_size))
+        fed = self._assumptions.feedback() or list(range(self.input_size))
         outputs = Runner(self.backend, network).closed_loop(ahead, state, weight, bias, fed)
-        return self._result(outputs, batched)
+        return self._result(outputs, one)
 
     def local_balance(self) -> Tensor:
         """Each neuron's summed incoming weight, (M, N)."""
@@ -313,21 +302,17 @@ class EIReservoirEnsemble(Wired):
         return data.reshape(shape) if per_member else one.data.expand(shape), one
 
     def _prepare(
-        self, name: str, inputs: Any, state: Tensor | None, per_member: bool, finite: bool = True
-    ) -> tuple[Network, Tensor, Tensor, bool]:
-        columns = self._assumptions.columns
-        data, one = self._sequences(name, inputs, self.input_size, per_member, None, columns)
-        return self._started(name, data, one, state, per_member, finite)
-
-    def _started(
         self,
         name: str,
-        data: Tensor,
-        one: Batch,
+        inputs: Any,
         state: Tensor | None,
         per_member: bool,
         finite: bool = True,
-    ) -> tuple[Network, Tensor, Tensor, bool]:
+        by_name: bool = True,
+    ) -> tuple[Network, Tensor, Tensor, Batch]:
+        """The network, the inputs (M, B, T, F), the first states, and one member's batch."""
+        columns = self._assumptions.columns if by_name else None
+        data, one = self._sequences(name, inputs, self.input_size, per_member, None, columns)
         network = self._network()
         dtype = network.leak.dtype
         data = data.to(dtype) if per_member else one.data.to(dtype).expand(data.shape)
@@ -335,16 +320,16 @@ class EIReservoirEnsemble(Wired):
             _check_finite(name, data, one.batched, per_member)
         shape = (len(self), data.shape[1], self.hidden_size)
         if state is None:
-            return network, data, target_potential(network).unsqueeze(1).expand(shape), one.batched
-        return network, data, as_state(state, shape, one).to(dtype), one.batched
+            return network, data, target_potential(network).unsqueeze(1).expand(shape), one
+        return network, data, as_state(state, shape, one).to(dtype), one
 
-    def _result(self, tensor: Tensor, batched: bool) -> Tensor:
-        return (tensor if batched else tensor.squeeze(1)).to(self.link_weight.dtype)
+    def _result(self, tensor: Tensor, one: Batch) -> Tensor:
+        return (tensor if one.batched else tensor.squeeze(1)).to(self.link_weight.dtype)
 
     def _budget(self) -> int:
         """Bytes of rates, or of Gram matrices, to hold at once."""
         on_cpu = self.link_weight.device.type == "cpu"
-        return STRETCH_BYTES * torch.get_num_threads() if on_cpu else 2**30
+        return CHUNK_BYTES * torch.get_num_threads() if on_cpu else 2**30
 
     def _groups(self, bytes_each: int) -> list[slice]:
         count, threads = max(1, self._budget() // bytes_each), torch.get_num_threads()
@@ -357,12 +342,12 @@ class EIReservoirEnsemble(Wired):
         _, batch, total, _ = inputs.shape
         size, grams = self.hidden_size, 4 * 8 * self.hidden_size**2
         if ops.is_fused(self.backend, inputs.device):
-            # Long stretches of a few members: a layer alone cuts time in the same places.
-            steps = stretch_steps(batch, size)
+            # Long chunks of a few members: a layer alone cuts time in the same places.
+            steps = chunk_steps(batch, size)
             for group in self._groups(max(grams, 8 * batch * min(steps, total) * size)):
                 yield group, Runner(self.backend, network.members(group), steps)
         else:
-            # Short stretches of many members: each step launches the same few kernels regardless.
+            # Short chunks of many members: each step launches the same few kernels regardless.
             for group in self._groups(grams):
                 rows = (group.stop - group.start) * batch
                 steps = max(1, self._budget() // (8 * rows * size))
@@ -407,11 +392,7 @@ class EIReservoirEnsemble(Wired):
             self._assumptions = replace(self._assumptions, reservoir=reservoir)
 
 
-def fit_quietly(
-    ensemble: EIReservoirEnsemble, inputs: Tensor, targets: Tensor, washout: int, ridge: float | str
-) -> dict[int, str]:
-    """`fit` with data for each member. It returns the members' problems, and does not warn."""
-    return ensemble._fit(inputs, targets, washout, ridge, per_member=True)
+fit_quietly = EIReservoirEnsemble._fit
 
 
 def _check_finite(

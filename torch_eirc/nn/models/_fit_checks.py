@@ -16,7 +16,8 @@ from ..._runtime._torch import has_values
 from ...functional._dynamics import target_potential
 from ...functional.ridge._normal_equations import Solution
 from ...functional.ridge._statistics import Statistics
-from ..execution._chunks import Runner
+from ..execution._chunks import Runner, runner_of
+from ..state._buffers import StoredReservoir
 
 SILENT_BELOW, SATURATED_ABOVE = 0.05, 0.95  # mean rates
 _FEWEST_SAMPLES = 20
@@ -54,9 +55,10 @@ class Run:
     washout: int = 0
 
 
-def warn_of(problems: dict[int, str]) -> None:
-    """For a model with one reservoir."""
-    for problem in problems.values():
+def warn_of_problems(
+    layer: StoredReservoir, statistics: Statistics, solution: Solution, run: Run | None
+) -> None:
+    for problem in find_problems(runner_of(layer), statistics, solution, run).values():
         warn(f"the reservoir cannot work: {problem}")
 
 
@@ -175,7 +177,7 @@ def _own_and_nudged(runner: Runner, run: Run) -> list[Tensor]:
 def _last_rates(runner: Runner, inputs: Tensor, states: Tensor) -> np.ndarray:
     """The rates (M, B, T, N) from several `states` (M, B, N) under the same few inputs."""
     shared = inputs.unsqueeze(1).expand(-1, states.shape[1], -1, -1)
-    return torch.cat([rates.cpu() for _, rates, _ in runner.stretches(shared, states)], 2).numpy()
+    return torch.cat([rates.cpu() for _, rates, _ in runner.chunks(shared, states)], 2).numpy()
 
 
 def _probe(runner: Runner, run: Run, steps: int) -> np.ndarray:

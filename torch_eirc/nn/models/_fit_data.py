@@ -1,38 +1,42 @@
-"""One call's data for a reservoir computer's readout: checked, then summed a stretch at a time."""
+"""One call's data for a reservoir computer's readout: checked, then summed a chunk at a time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..._checks import check_finite
 from ..._inputs._arrays import as_tensor
 from ..._inputs._batch import Batch, matching_mask
 from ...functional.ridge._statistics import Statistics, added
-from ..execution._chunks import Runner
-from ..layer._layer import EIReservoirLayer
+from ..execution._chunks import runner_of
 from ..readout._assumptions import Assumptions, kept_state
-from ..readout._readout import RidgeReadout
-from ..readout._scaling import Scaling, Unscaled
-from ..state._buffers import first_state, network_of
-from ._closed_loop import readout_features
+from ..readout._readout import RidgeReadout, readout_features
+from ..state._buffers import first_state
+from ..streaming._steppers import Parts
 from ._fit_checks import Run
 
 
-@dataclass(frozen=True)
-class Lesson:
+class FitData:
     """`raw` inputs are the caller's. The `drive` and `targets` are in the reservoir's units."""
 
-    runner: Runner
-    units: Scaling | Unscaled
-    raw: Batch
-    drive: Batch
-    targets: Batch
-    start: Tensor  # (B, N) potentials
-    washout: int
-    usable: Tensor | None  # (B, T), unless all steps after the washout are
-    dtype: torch.dtype  # the layer's
+    def __init__(
+        self, parts: Parts, raw: Batch, targets: Batch, washout: int, mask: Any, state: Any
+    ) -> None:
+        layer, self.units, self.raw = parts.layer, parts.units, raw
+        self.runner, self.dtype = runner_of(layer), layer.link_weight.dtype
+        rounded = raw.to(self.runner.network.leak.dtype)
+        usable = raw.usable(washout, matching_mask(mask, raw))
+        rounded.check_finite("inputs")
+        targets.check_finite("targets", usable)
+        if state is not None:
+            check_finite("state", as_tensor("state", state, raw.data.device))
+        self.drive, state = self.units.enter(rounded, state, layer.hidden_size)
+        self.targets = targets.holding(self.units.values(targets.data, rounded.data).detach())
+        self.start = first_state(self.runner.network, self.drive, state)  # (B, N) potentials
+        self.washout = int(washout)
+        # (B, T), unless all steps after the washout are
+        self.usable = usable if mask is not None or raw.lengths is not None else None
 
     def measure(
         self,
@@ -43,8 +47,8 @@ class Lesson:
     ) -> tuple[Statistics | None, Tensor]:
         """`statistics` with this data added, and the last potentials. Fills `outputs` too."""
         drive, last = self.drive.data.detach(), self.start.unsqueeze(0)
-        stretches = self.runner.stretches(drive.unsqueeze(0), last, self.drive.device_lengths())
-        for span, rates, after in stretches:
+        chunks = self.runner.chunks(drive.unsqueeze(0), last, self.drive.device_lengths())
+        for span, rates, after in chunks:
             last = after
             features = readout_features(readout, rates.squeeze(0), drive[:, span])
             if outputs is not None:
@@ -74,33 +78,3 @@ class Lesson:
             washout=max(self.washout, earlier.washout or 0),
             last_state=kept_state(self.state_for_caller(last), *last.shape),
         )
-
-
-def read_lesson(
-    layer: EIReservoirLayer,
-    units: Scaling | Unscaled,
-    inputs: Batch,
-    targets: Batch,
-    washout: int,
-    mask: Any,
-    state: Any,
-) -> Lesson:
-    network = network_of(layer)
-    rounded = inputs.to(network.leak.dtype)
-    usable = inputs.usable(washout, matching_mask(mask, inputs))
-    rounded.check_finite("inputs")
-    targets.check_finite("targets", usable)
-    if state is not None:
-        check_finite("state", as_tensor("state", state, inputs.data.device))
-    drive, state = units.enter(rounded, state, layer.hidden_size)
-    return Lesson(
-        runner=Runner(layer.backend, network),
-        units=units,
-        raw=inputs,
-        drive=drive,
-        targets=replace(targets, data=units.values(targets.data, rounded.data).detach()),
-        start=first_state(network, drive, state),
-        washout=int(washout),
-        usable=usable if mask is not None or inputs.lengths is not None else None,
-        dtype=layer.link_weight.dtype,
-    )

@@ -2,8 +2,7 @@
 
 import os
 import zipfile
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import nn
@@ -14,17 +13,32 @@ from ..layer._layer import EIReservoirLayer, describe_layer, rebuild_layer
 from ..readout._readout import RidgeReadout, checked_ridge
 from ..state._versioned import dtype_name, named_dtype
 
-Model = TypeVar("Model", bound=nn.Module)
+Model = TypeVar("Model", bound="Serializable")
 Path = str | os.PathLike[str]
 FORMAT_VERSION = 1
 
 
-def check_parts(layer: object, readout: object) -> None:
-    if not isinstance(layer, EIReservoirLayer) or not isinstance(readout, RidgeReadout):
-        raise TypeError(
-            "expected an EIReservoirLayer and a RidgeReadout, got "
-            f"{type(layer).__name__} and {type(readout).__name__}"
-        )
+class Serializable(nn.Module):
+    """A model that is saved with the plain values from which it can be built again."""
+
+    _KIND: ClassVar[str]  # its name in a file
+
+    def _config(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    @classmethod
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        """A model that can load the saved state."""
+        raise NotImplementedError
+
+    def save(self, path: Path) -> None:
+        """Write the whole model to one file, atomically."""
+        write_content(packed_model(self), path)
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        """Read a model written by `save` onto the CPU. The file cannot run code."""
+        return unpacked_model(cls, read_content(cls._KIND, path), path)
 
 
 def describe_parts(layer: EIReservoirLayer, readout: RidgeReadout) -> dict[str, Any]:
@@ -44,8 +58,9 @@ def build_parts(config: dict[str, Any]) -> tuple[EIReservoirLayer, RidgeReadout]
     return rebuild_layer(config["layer"]), RidgeReadout(**settings)
 
 
-def packed_model(model: nn.Module, kind: str, config: dict[str, Any]) -> dict[str, Any]:
-    """`model` as a file's content, with the plain `config` from which it can be rebuilt."""
+def packed_model(model: Serializable) -> dict[str, Any]:
+    """`model` as a file's content."""
+    kind, config = model._KIND, model._config()
     state = {name: tensor.cpu() for name, tensor in model.state_dict().items()}
     return {"torch_eirc": kind, "version": FORMAT_VERSION, "config": config, "state": state}
 
@@ -75,12 +90,10 @@ def read_content(kind: str, path: Path) -> dict[str, Any]:
     return content
 
 
-def unpacked_model(
-    content: dict[str, Any], build: Callable[[dict[str, Any]], Model], path: Path
-) -> Model:
-    """The model in `content`, which came from `path`; `build` makes an empty one from a config."""
+def unpacked_model(kind: type[Model], content: dict[str, Any], path: Path) -> Model:
+    """The model in `content`, which came from `path`."""
     try:
-        model = build(content["config"])
+        model = kind._from_config(content["config"])
         model.load_state_dict(content["state"])
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} holds an incomplete or damaged model: {error}") from error

@@ -3,16 +3,16 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..._inputs._ragged import Ragged
 from ...functional._network import to_precise
-from ..execution._chunks import Runner
-from ..layer._layer import EIReservoirLayer, describe_layer, rebuild_layer
-from ..state._buffers import network_of, working_dtype
+from ..execution._chunks import Runner, runner_of
+from ..layer._layer import EIReservoirLayer
+from ..state._buffers import working_dtype
 from ..state._versioned import Versioned, check_entry, check_shapes
 from ._summary import summarize, summary_rows
 
@@ -25,7 +25,7 @@ _WORTH_THREADS = 80_000  # steps
 def threads_for(sequences: Ragged) -> Iterator[None]:
     """Hold torch to one thread for a small job on the CPU.
 
-    Its hundreds of brief operations gain nothing from a second, and each would wait for that
+    Its hundreds of short operations gain nothing from a second, and each would wait for that
     thread whenever something else has its core.
     """
     threads = torch.get_num_threads()
@@ -95,7 +95,7 @@ class ReservoirBank(Versioned):
             for _ in range(view.differences):
                 values = values.diff(dim=1, prepend=values[:, :1])
             inputs = values.to(working_dtype(self.level.dtype)).to(self.level.device)
-            yield Runner(layer.backend, network_of(layer)), inputs
+            yield runner_of(layer), inputs
 
     def _extra_entries(self) -> dict[str, Tensor]:
         views = torch.tensor(self.views, dtype=torch.int64, device="cpu")
@@ -113,14 +113,3 @@ class ReservoirBank(Versioned):
 
     def _adopt(self, entries: dict[str, Tensor]) -> None:
         self.centre, self.spread = (entries[n].cpu().double().clone() for n in ("centre", "spread"))
-
-
-def describe_bank(bank: ReservoirBank) -> dict[str, Any]:
-    """Plain values from which `rebuild_bank` makes a bank that can load this one's state."""
-    layers = [describe_layer(layer) for layer in bank.layers if isinstance(layer, EIReservoirLayer)]
-    return {"layers": layers, "views": [list(view) for view in bank.views]}
-
-
-def rebuild_bank(config: dict[str, Any]) -> ReservoirBank:
-    layers = [rebuild_layer(layer) for layer in config["layers"]]
-    return ReservoirBank(layers, [View(*view) for view in config["views"]])

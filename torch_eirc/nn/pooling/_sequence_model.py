@@ -1,7 +1,6 @@
 """Models that give one answer for each sequence, by a linear map from a bank's features."""
 
 import math
-import os
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +11,13 @@ from ..._inputs._class_labels import Classes, rebuilt_classes
 from ..._inputs._columns import Columns
 from ..._inputs._ragged import Ragged, as_ragged
 from ...functional._network import to_precise
-from ..models._serialization import packed_model, read_content, unpacked_model, write_content
-from ..state._versioned import Versioned, as_text, check_saved_parts, check_shapes, from_text, plain
-from ._bank import ReservoirBank, describe_bank, rebuild_bank, threads_for
+from ..layer._layer import describe_layer, rebuild_layer
+from ..models._serialization import Serializable
+from ..state._versioned import Composite, Versioned, as_text, check_shapes, from_text, plain
+from ._bank import ReservoirBank, View, threads_for
 
 
-class SequenceModel(Versioned):
+class SequenceModel(Composite, Versioned):
     """outputs = weight @ (features - mean) + bias."""
 
     mean: Tensor
@@ -54,16 +54,10 @@ class SequenceModel(Versioned):
             outputs[index] = total.mT.to(outputs.dtype).to(outputs.device)
         return outputs
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
-    ) -> None:
-        check_saved_parts(self.named_modules(), state_dict, prefix, local_metadata)
-        try:
-            if f"{prefix}mean" in state_dict and f"{prefix}bank.kept" in state_dict:
-                check_shapes(state_dict, {f"{prefix}mean": state_dict[f"{prefix}bank.kept"].shape})
-        except ValueError as error:
-            raise RuntimeError(str(error)) from None
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+    def _check_parts(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any]) -> None:
+        super()._check_parts(state, prefix, metadata)
+        if f"{prefix}mean" in state and f"{prefix}bank.kept" in state:
+            check_shapes(state, {f"{prefix}mean": state[f"{prefix}bank.kept"].shape})
 
     def _extra_entries(self) -> dict[str, Tensor]:
         return {"columns": as_text(self.columns), "single_steps": plain(self._single_steps)}
@@ -80,7 +74,7 @@ class SequenceModel(Versioned):
         self._single_steps = bool(entries["single_steps"])
 
 
-class AutoClassifier(SequenceModel):
+class AutoClassifier(SequenceModel, Serializable):
     """What `auto_classify` returns. Calling it gives logits (B, classes), without gradients.
 
     Every method takes sequences as `auto_classify` does, in the same units but of any lengths.
@@ -91,6 +85,8 @@ class AutoClassifier(SequenceModel):
             left out of the fit. It is NaN if no class has two of them.
         columns: The names of the channels, if the sequences were DataFrames.
     """
+
+    _KIND = "AutoClassifier"
 
     def __init__(
         self, bank: ReservoirBank, classes: Classes, fitted_on: Ragged | None = None
@@ -111,16 +107,16 @@ class AutoClassifier(SequenceModel):
         """Return each class's probability, (B, classes)."""
         return self(sequences).softmax(-1)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole model to one file, atomically."""
-        config = {"bank": describe_bank(self.bank), "classes": len(self.bias)}
-        write_content(packed_model(self, "AutoClassifier", config), path)
+    def _config(self) -> dict[str, Any]:
+        layers: Any = self.bank.layers
+        bank = {"layers": [*map(describe_layer, layers)], "views": [*map(list, self.bank.views)]}
+        return {"bank": bank, "classes": len(self.bias)}
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model written by `save` onto the CPU. The file cannot run code."""
-        content = read_content("AutoClassifier", path)
-        return unpacked_model(content, lambda config: cls(*_blank_parts(config)), path)
+    def _from_config(cls, config: dict[str, Any]) -> Self:
+        layers, views = config["bank"]["layers"], config["bank"]["views"]
+        bank = ReservoirBank([*map(rebuild_layer, layers)], [*map(View._make, views)])
+        return cls(bank, Classes(np.arange(config["classes"]), tensor=False))
 
     def _extra_entries(self) -> dict[str, Tensor]:
         return super()._extra_entries() | {
@@ -144,10 +140,6 @@ class AutoClassifier(SequenceModel):
             f"AutoClassifier(channels={self.bank.channels}, classes={len(self.bias)}, "
             f"validation_accuracy={self.validation_accuracy:.3f})"
         )
-
-
-def _blank_parts(config: dict[str, Any]) -> tuple[ReservoirBank, Classes]:
-    return rebuild_bank(config["bank"]), Classes(np.arange(config["classes"]), tensor=False)
 
 
 def _saved_classes(entries: dict[str, Tensor]) -> Classes:

@@ -56,8 +56,8 @@ def _in_torch(runner: Runner, inputs: Tensor, lengths: Tensor, level: Tensor, pa
     was_above = firing_rate(runner.network, state).transpose(0, 1) > level
     ends = lengths.view(-1, 1, 1)
     # Past its end a sequence has rates of 0, which are above no level and raise no peak.
-    for span, stretch, _ in runner.stretches(inputs.unsqueeze(0), state, lengths):
-        rates = stretch.squeeze(0)
+    for span, chunk, _ in runner.chunks(inputs.unsqueeze(0), state, lengths):
+        rates = chunk.squeeze(0)
         step = span.start + torch.arange(rates.shape[1], device=rates.device).view(1, -1, 1)
         part = (step * parts // ends).clamp(max=parts - 1).expand_as(rates)
         is_above = torch.cat([was_above, rates > level], 1)

@@ -67,6 +67,38 @@ class Assumptions:
         own: dict[str, Any] = {k: v[index].clone() for k, v in stacked.items() if v is not None}
         return replace(self, **own)
 
+    def feedback(self) -> list[int] | None:
+        """Outputs that bear the names of inputs feed those."""
+        inputs, outputs = self.columns, self.target_columns
+        if inputs is None or outputs is None or not set(outputs) <= set(inputs):
+            return None
+        return [inputs.index(name) for name in outputs]
+
+    def last_state_on(self, device: torch.device) -> Tensor:
+        if self.last_state is None:
+            raise RuntimeError(
+                "there is no last state: it is kept by a fit outside Lightning, on no more "
+                "sequences than there are neurons. "
+                "Run the model over the end of the data to get one"
+            )
+        return self.last_state.to(device, copy=True)
+
+    def warn_of_cold_start(self, name: str, steps: int) -> None:
+        """For results that rest on no more than `steps` from a fresh state."""
+        if steps < (self.washout or 0):
+            warn(
+                f"{name}: {steps} steps are fewer than the washout of {self.washout} that the "
+                "model was fitted with, so the reservoir has not settled; pass more, or the state "
+                "before them. last_state is the one after the training data"
+            )
+
+    def warn_of_omitted_washout(self) -> None:
+        if self.washout:
+            warn(
+                f"washout: the model was fitted with washout={self.washout}, and this call starts "
+                "from a fresh state without one; pass a washout, or washout=0 to fit every step"
+            )
+
     def entries(self) -> dict[str, Tensor]:
         found = {name: getattr(self, name) for name in _TENSORS}
         for name in _COUNTS:
@@ -114,29 +146,3 @@ def kept_state(state: Tensor, sequences: int, size: int) -> Tensor | None:
     """A copy to remember, unless that would take more room than the ridge sums, or overflowed."""
     copy = state.detach().to("cpu", copy=True) if sequences <= size else None
     return copy if copy is not None and has_values(copy) and copy.isfinite().all() else None
-
-
-def require_state(assumptions: Assumptions, device: torch.device) -> Tensor:
-    if assumptions.last_state is None:
-        raise RuntimeError(
-            "there is no last state: it is kept by a fit outside Lightning, on no more sequences "
-            "than there are neurons. Run the model over the end of the data to get one"
-        )
-    return assumptions.last_state.to(device, copy=True)
-
-
-def warn_of_cold_start(name: str, steps: int, washout: int) -> None:
-    """For results that rest on no more than `steps` from a fresh state."""
-    if steps < washout:
-        warn(
-            f"{name}: {steps} steps are fewer than the washout of {washout} that the model was "
-            "fitted with, so the reservoir has not settled; pass more, or the state before them. "
-            "last_state is the one after the training data"
-        )
-
-
-def warn_of_omitted_washout(washout: int) -> None:
-    warn(
-        f"washout: the model was fitted with washout={washout}, and this call starts from a fresh "
-        "state without one; pass a washout, or washout=0 to fit every step"
-    )

@@ -29,7 +29,7 @@ def over_ranks(statistics: Statistics | None, loaded: Loaded | None = None) -> S
     total: Statistics | None = None
     counted: list[Statistics] = []
     for part, origin in gather((own, base)):
-        repeated = origin is not None and any(_equal(origin[0], other) for other in counted)
+        repeated = origin is not None and any(all(map(torch.equal, origin[0], c)) for c in counted)
         if part is None or (repeated and part is origin[0]):
             continue
         total = merge(total, part)
@@ -38,7 +38,3 @@ def over_ranks(statistics: Statistics | None, loaded: Loaded | None = None) -> S
         elif origin is not None:
             counted.append(origin[0])
     return total
-
-
-def _equal(first: Statistics, second: Statistics) -> bool:
-    return all(map(torch.equal, first, second))

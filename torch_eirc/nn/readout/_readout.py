@@ -302,6 +302,13 @@ def require_fit(readout: RidgeReadout) -> None:
         raise RuntimeError("the readout is not fitted; call fit, or update and then solve")
 
 
+def readout_features(readout: RidgeReadout, rates: Tensor, inputs: Tensor) -> Tensor:
+    """The rates, and the inputs too if the readout has room for them."""
+    if readout.in_features == rates.shape[-1]:
+        return rates
+    return torch.cat([rates, inputs.to(rates.dtype)], -1)
+
+
 def statistics_of(readout: RidgeReadout) -> Statistics | None:
     return readout._statistics
 
@@ -375,9 +382,9 @@ def rls_of(readout: RidgeReadout) -> "RecursiveLeastSquares":
     return rls
 
 
-def store_step(readout: RidgeReadout, decayed: float) -> None:
-    """Take the solution of `rls_of(readout)`, which has learned a step."""
-    rls, buffers = rls_of(readout), own_buffers(readout)
+def store_step(readout: RidgeReadout, rls: "RecursiveLeastSquares", decayed: float) -> None:
+    """Take the solution of its `rls`, which has learned a step."""
+    buffers = own_buffers(readout)
     like = buffers["weight"]
     arrays = rls.solution(np.float64 if like.dtype == torch.float64 else np.float32)
     # Not `replace_buffer`, which would take a quarter of the step.

@@ -22,7 +22,7 @@ def working_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
-class Wired(Versioned):
+class ReservoirBuffers(Versioned):
     """The buffers of one reservoir, or of a stack of them, stored by link."""
 
     _FORMAT_VERSION = 2
@@ -56,7 +56,7 @@ class Wired(Versioned):
         check_reservoirs(entries, self.input_weight)
 
 
-class StoredReservoir(Wired):
+class StoredReservoir(ReservoirBuffers):
     """The weights and settings of one reservoir."""
 
     input_size: int

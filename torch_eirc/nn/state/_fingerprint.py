@@ -11,12 +11,12 @@ from torch import Tensor
 from ..._checks import warn
 from ..._runtime._torch import edit_count, has_values, under_transform
 from ...functional._network import Network
-from ._buffers import Wired
+from ._buffers import ReservoirBuffers
 from ._integrity import LINK_BUFFERS, NEURON_BUFFERS
 
 FINGERPRINT_SIZE = 5
 _ROUNDING = 1e-5  # float32 rounds by less, and half precision by more
-_known: weakref.WeakKeyDictionary[Wired, Any] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[ReservoirBuffers, Any] = weakref.WeakKeyDictionary()
 
 
 def _fingerprint(network: Network) -> Tensor | None:
@@ -38,7 +38,7 @@ def _measure(one: Any) -> list[tuple[float, float]]:
     return [(np.einsum("i,i", x, x) ** 0.5, np.einsum("i,i", x, probe)) for x, probe in pairs]
 
 
-def stored_fingerprint(owner: Wired, network: Callable[[], Network]) -> Tensor | None:
+def stored_fingerprint(owner: ReservoirBuffers, network: Callable[[], Network]) -> Tensor | None:
     """([M,] 5, 2). It is measured again only after a buffer was replaced or written to."""
     buffers = [getattr(owner, name) for name in LINK_BUFFERS + NEURON_BUFFERS]
     key = [getattr(owner, "steepness", None), *map(edit_count, buffers)]
@@ -53,7 +53,9 @@ def stored_fingerprint(owner: Wired, network: Callable[[], Network]) -> Tensor |
     return _known[owner][1]
 
 
-def warn_if_changed(fitted: Tensor | None, owner: Wired, network: Callable[[], Network]) -> None:
+def warn_if_changed(
+    fitted: Tensor | None, owner: ReservoirBuffers, network: Callable[[], Network]
+) -> None:
     if fitted is None or torch.compiler.is_compiling() or under_transform():
         return
     current = stored_fingerprint(owner, network)

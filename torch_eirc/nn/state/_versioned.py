@@ -1,7 +1,7 @@
 """Plain values in a `state_dict`, stored as tensors beside a format version."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -131,19 +131,20 @@ def checked_entries(
     return entries
 
 
-def check_saved_parts(
-    parts: Iterable[tuple[str, nn.Module]],
-    state_dict: Mapping[str, Any],
-    prefix: str,
-    metadata: dict[str, Any],
-) -> None:
-    """Parts load one by one, and a refusal must not leave a mix of two models, so ask first."""
-    for name, part in parts:
-        if isinstance(part, Versioned):
-            try:
-                checked_entries(part, state_dict, f"{prefix}{name}." if name else prefix, metadata)
-            except ValueError as error:
-                raise RuntimeError(str(error)) from None
+class Composite(nn.Module):
+    """Checks all parts before any loads, so that a refusal leaves no mix of two models."""
+
+    def _check_parts(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any]) -> None:
+        for name, part in self.named_modules():
+            if isinstance(part, Versioned):
+                checked_entries(part, state, f"{prefix}{name}." if name else prefix, metadata)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        try:
+            self._check_parts(state, prefix, rest[0])
+        except ValueError as error:
+            raise RuntimeError(str(error)) from None
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def _entry(name: str, value: Any, dtype: torch.dtype, needs_values: bool) -> Tensor:

@@ -21,33 +21,31 @@ class Learning:
         assert parts.readout is not None
         self._parts, self._readout = parts, parts.readout
 
-    def prepare(self, target: Any, inputs: Any) -> np.ndarray:
-        """What the readout should give, (B, O). Every refusal comes here, before any change."""
-        size, lead = self._readout.out_features, tuple(inputs.shape[:-1])
-        wanted = as_step("target", target, size, self._columns, lead)
-        wanted, inputs = (_rows(name, a) for name, a in (("target", wanted), ("x", inputs)))
+    def step(self, stepper: Stepper, inputs: Any, target: Any, forgetting: float) -> Any:
+        """Take the step, and learn from it. Bad arguments are refused before any change."""
+        readout, lead = self._readout, tuple(inputs.shape[:-1])
+        wanted = as_step("target", target, readout.out_features, self._columns, lead)
+        wanted, rows = _rows("target", wanted), _rows("x", inputs)
         if (scaling := self._parts.scaling) is not None:
-            pair = (torch.from_numpy(a).to(scaling.carry.device) for a in (wanted, inputs))
+            pair = (torch.from_numpy(a).to(scaling.carry.device) for a in (wanted, rows))
             wanted = scaling.values(*pair).cpu().numpy()
-        rls_of(self._readout)
-        return wanted
+        rls = rls_of(readout)
 
-    def _columns(self) -> Columns:
-        return assumptions_of(self._readout).target_columns
-
-    def learn(
-        self, stepper: Stepper, wanted: np.ndarray, forgetting: float, state: Tensor | None
-    ) -> None:
-        """Learn from the step that `stepper` has just taken, and which led to `state`."""
-        readout, features = self._readout, stepper.features()
+        outputs = stepper.step(inputs)
+        features, state = stepper.features(), stepper.state()
         if state is None or not np.isfinite(features).all():
             raise ValueError("x: the potentials overflow; scale the inputs down, and start again")
-        rls_of(readout).learn(features, wanted, forgetting)
-        store_step(readout, forgetting)
+        rls.learn(features, wanted, forgetting)
+        store_step(readout, rls, forgetting)
         # As in `partial_fit`, the readout follows its reservoir, and a large state is not kept.
+        state = state if lead else state[0]
         kept = state.cpu() if len(features) <= self._parts.layer.hidden_size else None
         known = replace(assumptions_of(readout), reservoir=stepper.fingerprint(), last_state=kept)
         assume(readout, known)
+        return outputs
+
+    def _columns(self) -> Columns:
+        return assumptions_of(self._readout).target_columns
 
 
 def _rows(name: str, values: Any) -> np.ndarray:

@@ -12,10 +12,9 @@ from ..._checks import check_finite
 from ..._inputs._arrays import as_tensor
 from ..._inputs._batch import Batch
 from ..._runtime._torch import own_buffers
-from ..execution._chunks import Runner
+from ..execution._chunks import runner_of
 from ..execution._fast_path import buffers_of, cache_of, is_plain
-from ..models._closed_loop import readout_features
-from ..readout._readout import RidgeReadout
+from ..readout._readout import RidgeReadout, readout_features
 from ..readout._scaling import Scaling, Unscaled
 from ..state._buffers import StoredReservoir, first_state, network_of
 from ..state._fingerprint import stored_fingerprint
@@ -77,12 +76,12 @@ class Stepper:
         """The outputs (B, O) after `values` (B, F), which are NaN until the readout is fitted."""
         layer, readout, units = self.parts.layer, self.parts.readout, self.parts.units
         raw = Batch(as_tensor("x", values, self._device).reshape(-1, 1, layer.input_size))
-        runner = Runner(layer.backend, network_of(layer))
+        runner = runner_of(layer)
         drive, state = units.enter(raw, self._state, layer.hidden_size)
         drive = drive.to(runner.network.leak.dtype)
         check_finite("x", drive.data.squeeze(1))
         start = first_state(runner.network, drive, state).unsqueeze(0)
-        _, rates, last = next(runner.stretches(drive.data.unsqueeze(0), start))
+        _, rates, last = next(runner.chunks(drive.data.unsqueeze(0), start))
         self._state = units.leave(last.squeeze(0).to(layer.link_weight.dtype), raw)
         rates = rates.squeeze(0).to(layer.link_weight.dtype)
         if readout is None:

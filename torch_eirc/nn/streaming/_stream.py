@@ -103,9 +103,7 @@ class Stream:
         elif self._learning is None:
             raise ValueError("target: a layer learns nothing; use a ReservoirComputer's stream")
         else:
-            wanted = self._learning.prepare(target, values)
-            outputs = stepper.step(values)
-            self._learning.learn(stepper, wanted, self._forgetting, self.state)
+            outputs = self._learning.step(stepper, values, target, self._forgetting)
         return self._answer(outputs if self._lead else outputs[0], values, isinstance(x, Tensor))
 
     def _columns(self) -> Columns:

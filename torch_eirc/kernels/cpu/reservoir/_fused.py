@@ -115,11 +115,7 @@ def forecast(
     first, length = _spans(inputs, None)
     outputs = _per_step(inputs, len(feedback), None)
     source, states = inputs.detach().numpy().copy(), state.detach().numpy().copy()
-    readouts, biases, channels = (
-        array_of(weight),
-        array_of(bias).astype(np.float64),
-        array_of(feedback),
-    )
+    readouts, biases, channels = map(array_of, (weight, bias.double(), feedback))
 
     def work(reservoir: Reservoir, m: int) -> None:
         count, padded = reservoir.neurons[:2]
