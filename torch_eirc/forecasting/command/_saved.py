@@ -14,8 +14,15 @@ import numpy as np
 import torch
 
 from ..._checks import check_finite, check_version, number_in, whole_number
-from ...nn.models._computer import ReservoirComputer, packed_computer, unpacked_computer
-from ...nn.models._serialization import FORMAT_VERSION, Path, read_content, write_content
+from ...nn.models._computer import ReservoirComputer
+from ...nn.models._serialization import (
+    FORMAT_VERSION,
+    Path,
+    packed_model,
+    read_content,
+    unpacked_model,
+    write_content,
+)
 from .._pipeline import Forecaster, Learned
 from .._task import Forecast
 from ..evaluation._backtest import backtest, interpolate
@@ -109,7 +116,7 @@ def save(forecaster: Forecaster, series: list[Series], path: Path) -> None:
     if len(series) == 1:
         with suppress(ValueError):  # it is too short for `auto_fit`
             model = fit_closed_loop(series[0].values, forecaster.hidden_size, forecaster.seed)
-            content = packed_computer(model)
+            content = packed_model(model)
     kinds = {each.name for each in series}, {each.calendar.step for each in series}
     learned = forecaster.learned
     content[_KEY] = {
@@ -144,7 +151,7 @@ def load(path: Path, season: int | None) -> Loaded:
 
 
 def _one_step_model(content: dict[str, Any], path: Path) -> ReservoirComputer:
-    model = unpacked_computer(ReservoirComputer, content, path)
+    model = unpacked_model(ReservoirComputer, content, path)
     if not model.readout.fitted or model.readout.out_features != 1:
         raise ValueError(f"{path} must hold a model fitted to the next step of one series")
     return model

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...auto.fit._fit import auto_fit
+from ...nn.models._closed_loop import DivergenceWarning
 from ...nn.models._computer import ReservoirComputer
-from ...nn.models._feedback import DivergenceWarning
 from ..evaluation._backtest import (
     PERSISTENCE,
     SEASONAL_NAIVE,
