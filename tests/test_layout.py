@@ -18,6 +18,7 @@ FLOORS = [
     ["cli"],
 ]
 FLOOR = {folder: number for number, folders in enumerate(FLOORS) for folder in folders}
+NN_ROOMS = ["state", "execution", "readout", "streaming", "layer", "models", "pooling", "recurrent"]
 FRONT_DOORS = [ROOT / "torch_eirc" / name for name in ("__init__.py", "__main__.py")]
 FILES = [path for path in sorted(ROOT.glob("torch_eirc/**/*.py")) if path not in FRONT_DOORS]
 
@@ -49,6 +50,12 @@ def test_imports_point_only_down():
         uses[own] |= others - {own}
     assert uses["cli"] >= {"paper", "forecasting"}  # the walk does find imports
     graphlib.TopologicalSorter(uses).prepare()  # neighbours on a floor form no circle either
+
+
+def test_a_room_of_nn_imports_only_from_those_before_it():
+    for path in ROOT.glob("torch_eirc/nn/*/*.py"):
+        used = {name.split(".")[2] for name in imports(path) if name.startswith("torch_eirc.nn.")}
+        assert used <= set(NN_ROOMS[: NN_ROOMS.index(path.parent.name) + 1]), path
 
 
 def test_no_modules_import_each_other_in_a_circle():
