@@ -153,7 +153,7 @@ import sys, torch, torch_eirc
 heavy = "lightning torchmetrics numba pandas matplotlib scipy torch._dynamo".split()
 print([name for name in heavy if name in sys.modules])
 torch_eirc.EIReservoirLayer(1, 20)(torch.rand(5, 1))
-from torch_eirc.kernels.cpu._loops import run_group
+from torch_eirc.kernels.cpu.reservoir._loops import run_group
 stats = run_group.stats
 print(len(stats.cache_hits), len(stats.cache_misses), "torch._dynamo" in sys.modules)
 """
@@ -171,7 +171,7 @@ from equations import *
 layer = varied_layer("numba")
 for inputs in (rand(1, 9, 2), rand(5, 9, 2), rand(16, 9, 2)):
     close(layer(inputs)[0][-1], Equations(layer).run(inputs[-1])[0])
-from torch_eirc.kernels.cpu._loops import run_group
+from torch_eirc.kernels.cpu.reservoir._loops import run_group
 print(run_group.stats.cache_path)
 """
     assert python(script, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="") == "None"
