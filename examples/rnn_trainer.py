@@ -1,4 +1,4 @@
-"""Train an EIReservoirRNN under a Lightning Trainer, from a YAML config.
+"""Train an EIReservoirLSTM under a Lightning Trainer, from a YAML config.
 
 python examples/rnn_trainer.py --config examples/rnn_trainer.yaml
 python examples/rnn_trainer.py --config examples/rnn_trainer.yaml --model.rnn.num_layers 2

@@ -2,7 +2,7 @@
 seed_everything: 0
 model:
   rnn:
-    class_path: torch_eirc.EIReservoirRNN
+    class_path: torch_eirc.EIReservoirLSTM
     init_args:
       input_size: 2
       hidden_size: 64

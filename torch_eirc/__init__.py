@@ -12,6 +12,7 @@ from .nn.models._ensemble import EIReservoirEnsemble
 from .nn.pooling._sequence_model import AutoClassifier
 from .nn.readout._readout import RidgeReadout
 from .nn.readout._scaling import AutoFitReport
+from .nn.recurrent._lstm import EIReservoirLSTM, EIReservoirLSTMCell
 from .nn.recurrent._rnn import EIReservoirRNN
 from .nn.streaming._stream import Stream
 
@@ -41,6 +42,8 @@ __all__ = [
     "DesignReport",
     "DivergenceWarning",
     "EIReservoirEnsemble",
+    "EIReservoirLSTM",
+    "EIReservoirLSTMCell",
     "EIReservoirLayer",
     "EIReservoirRNN",
     "LorenzDataModule",

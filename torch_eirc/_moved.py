@@ -20,7 +20,7 @@ _MOVED = {
     "forecasting._intervals": "forecasting.evaluation._conformal",
     "functional._statistics": "functional.ridge._statistics",
     "functional._wiring": "functional.wiring._random",
-    "kernels._block": "functional._glu",
+    "kernels._block": "functional.recurrent._glu",
     "metrics._memory_capacity": "metrics._classes",
     "metrics._valid_time": "metrics._classes",
     "nn._assumptions": "nn.readout._assumptions",

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from accuracy_methods import ABLATED, METHODS
-from accuracy_problems import FILES, FLOWS, PROBLEMS, TASKS, make_problem
+from fitting.methods import ABLATED, METHODS
+from fitting.problems import FILES, FLOWS, PROBLEMS, TASKS, make_problem
 from threadpoolctl import threadpool_limits
 
 from torch_eirc import DivergenceWarning, auto_fit

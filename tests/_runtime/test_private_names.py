@@ -1,6 +1,7 @@
 """Each private name of torch, Lightning and torchmetrics that the package relies on."""
 
 import functools
+import importlib
 import inspect
 
 import pytest
@@ -21,6 +22,7 @@ NAMES = [
     (lambda: torch, "_C._len_torch_dispatch_stack", "_torch.py"),
     (lambda: torch, "_C._is_torch_function_mode_enabled", "_torch.py"),
     (lambda: torch, "_C._get_tracing_state", "_torch.py"),
+    (lambda: importlib.import_module("torch._higher_order_ops.scan"), "scan", "_torch.py"),
     (lambda: torch.ones(1), "_version", "_torch.py"),
     (lambda: torch, "_foreach_sub", "nn/state/_exact_buffer.py"),
     (lambda: torch, "_foreach_addcdiv_", "nn/state/_exact_buffer.py"),
@@ -34,6 +36,7 @@ NAMES = [
     (torch.nn.Module, "_buffers", "nn/state/_versioned.py"),
     (torch.nn.Module, "_save_to_state_dict", "nn/state/_versioned.py"),
     (torch.nn.Module, "_load_from_state_dict", "nn/state/_versioned.py"),
+    (torch.nn.Module, "_version", "nn/recurrent/_lstm.py"),
     (torch.nn.Module, "_apply", "nn/models/_computer.py"),
     (MeanMetric, "_to_sync", "metrics/_classes.py"),
     (LightningDataModule, "_log_hyperparams", "data/_task_modules.py"),

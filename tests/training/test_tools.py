@@ -68,6 +68,7 @@ TRAINED = {
     "layer": lambda: Network(layer()),
     "ensemble": lambda: Network(eirc.EIReservoirEnsemble([layer(0), layer(1)])),
     "rnn": lambda: Network(eirc.EIReservoirRNN(1, 30, batch_first=True, seed=0)),
+    "lstm": lambda: Network(eirc.EIReservoirLSTM(1, 30, batch_first=True, seed=0)),
 }
 SOLVED = {
     "ReservoirModule": lambda: eirc.ReservoirModule(layer(), eirc.RidgeReadout(30, 1, 1e-3)),

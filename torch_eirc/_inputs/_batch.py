@@ -108,45 +108,54 @@ class Batch:
         return usable if mask is None else usable & mask
 
 
-def strict_batch(
+def check_sequences(
     name: str, data: Any, width: int, device: torch.device, batch_first: bool
-) -> Batch:
-    """What `nn.GRU` accepts: (B, T, width), (T, width) or a PackedSequence."""
+) -> Tensor:
+    """The values of what `nn.GRU` accepts: (B, T, width), (T, width) or a PackedSequence."""
     if not isinstance(data, (Tensor, PackedSequence)):
         raise TypeError(
             f"{name}: expected a tensor or a PackedSequence, got {type(data).__name__}; "
             "convert it with torch.as_tensor or torch.nn.utils.rnn.pack_sequence"
         )
+    values = data.data if isinstance(data, PackedSequence) else data
+    if isinstance(data, PackedSequence) and values.dim() != 2:
+        raise ValueError(
+            f"{name}: expected packed steps of shape ({width},), got "
+            f"{tuple(values.shape[1:])}; give each sequence the shape (T, {width})"
+        )
+    if values.dim() not in (2, 3):
+        shape = f"(B, T, {width})" if batch_first else f"(T, B, {width})"
+        remedy = "add a channel axis with unsqueeze(-1)" if values.dim() < 2 else "merge batch axes"
+        raise ValueError(
+            f"{name}: expected shape {shape} or (T, {width}), got {tuple(values.shape)}; {remedy}"
+        )
+    if values.shape[-1] != width:
+        raise ValueError(
+            f"{name}: expected {width} features in the last dimension, got {values.shape[-1]}; "
+            "put time before features, or build the model for that many"
+        )
+    check_device(name, values, device)
+    return values
+
+
+def strict_batch(
+    name: str, data: Any, width: int, device: torch.device, batch_first: bool
+) -> Batch:
+    """What `check_sequences` accepts, unless it is empty."""
+    check_sequences(name, data, width, device, batch_first)
     if isinstance(data, PackedSequence):
         padded, lengths = pad_packed_sequence(data, batch_first=True)
-        if padded.dim() != 3:
-            raise ValueError(
-                f"{name}: expected packed steps of shape ({width},), got "
-                f"{tuple(padded.shape[2:])}; give each sequence the shape (T, {width})"
-            )
         batch = Batch(padded, lengths, packed=data)
     elif data.dim() == 3:
         batch = Batch(data if batch_first else data.transpose(0, 1), batch_first=batch_first)
-    elif data.dim() == 2:
-        batch = Batch(data.unsqueeze(0), batched=False)
     else:
-        shape = f"(B, T, {width})" if batch_first else f"(T, B, {width})"
-        remedy = "add a channel axis with unsqueeze(-1)" if data.dim() < 2 else "merge batch axes"
-        raise ValueError(
-            f"{name}: expected shape {shape} or (T, {width}), got {tuple(data.shape)}; {remedy}"
-        )
-    count, steps, features = batch.data.shape
-    if features != width:
-        raise ValueError(
-            f"{name}: expected {width} features in the last dimension, got {features}; "
-            "put time before features, or build the model for that many"
-        )
+        batch = Batch(data.unsqueeze(0), batched=False)
+    count, steps, _ = batch.data.shape
     if count == 0 or steps == 0:
         raise ValueError(
             f"{name}: expected at least one sequence and one step, got an empty batch of "
             f"{count} sequences and {steps} steps"
         )
-    check_device(name, batch.data, device)
     return batch
 
 

@@ -1,7 +1,7 @@
 """Questions that only torch's private names answer. `test_private_names.py` watches them."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from operator import attrgetter
 from typing import Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake, unset_fake_temporarily
 from torch.autograd import forward_ad
 
+ONNX_KEEPS_LOOPS = torch.__version__ >= "2.9"  # compared as versions
 _version = attrgetter("_version")
 
 
@@ -35,6 +36,17 @@ def under_transform() -> bool:
 
 def in_onnx_export() -> bool:
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+
+
+def onnx_scan(step: Callable[..., Any], state: Tensor, sequences: list[Tensor]) -> Any:
+    """A loop over the first axis that the ONNX exporter keeps as a loop."""
+    from torch._higher_order_ops.scan import scan
+
+    def body(carried: Tensor, rows: list[Tensor]) -> tuple[Tensor, Tensor]:
+        carried, output = step(carried, *rows)
+        return carried, output.clone()  # `scan` refuses results that share memory
+
+    return scan(body, state, sequences)
 
 
 def is_observed() -> bool:

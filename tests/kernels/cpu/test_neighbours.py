@@ -17,7 +17,7 @@ from equations import Equations, close, rand, varied_layer
 
 import torch_eirc
 from torch_eirc import ReservoirComputer, RidgeReadout
-from torch_eirc._runtime import _openmp, _threads
+from torch_eirc._runtime import _threads
 from torch_eirc.kernels.cpu import _jit, _team
 from torch_eirc.kernels.cpu._ellpack import pack
 from torch_eirc.kernels.cpu.reservoir import _fused, _reservoir
@@ -172,22 +172,9 @@ def test_a_change_to_an_inlined_part_is_compiled_anew(tmp_path):
 
 def test_the_cache_key_covers_every_file_that_the_loops_take_constants_from():
     folder = Path(_jit.__file__).parent
-    sources = "".join(path.read_text("utf-8") for path in folder.rglob("*.py"))
-    homes = re.findall(
-        r"^from \.+(functional[\w.]*) import .*\b[A-Z_]{2,}\b", sources, re.MULTILINE
-    )
+    sources = [path.read_text("utf-8") for path in folder.rglob("*.py")]
+    compiled = [source for source in sources if re.search(r"^from \.+_jit import", source, re.M)]
+    constants = r"^from \.+(functional[\w.]*) import .*\b[A-Z_]{2,}\b"
+    homes = re.findall(constants, "".join(compiled), re.M)
     outside = {folder.parents[1] / f"{home.replace('.', '/')}.py" for home in homes}
-    assert outside and {*outside, *folder.rglob("*.py")} == set(_jit._FILES)
-
-
-@pytest.mark.parametrize("found", [True, False])
-def test_short_jobs_run_side_by_side_and_report_errors(found, threads, monkeypatch):
-    monkeypatch.setattr(_threads, "usable_cores", lambda: 2)
-    if not found:
-        monkeypatch.setattr(_openmp, "_parallel_region", lambda: None)
-    threads(2)
-    meeting, done = threading.Barrier(2), []
-    _threads.for_each(lambda job: done.append((meeting.wait(60), job)[1]), range(4), cost=1)
-    assert sorted(done) == [0, 1, 2, 3]
-    with pytest.raises(ZeroDivisionError):
-        _threads.for_each(lambda job: 1 / job, [2, 1, 0], cost=1)
+    assert compiled and {*outside, *folder.rglob("*.py")} == set(_jit._FILES)

@@ -5,7 +5,14 @@ import pytest
 import torch
 from equations import Equations, close, rand, varied_layer
 
-from torch_eirc import EIReservoirLayer, EIReservoirRNN, ReservoirComputer, RidgeReadout, auto_fit
+from torch_eirc import (
+    EIReservoirLayer,
+    EIReservoirLSTM,
+    EIReservoirRNN,
+    ReservoirComputer,
+    RidgeReadout,
+    auto_fit,
+)
 
 onnxruntime = pytest.importorskip("onnxruntime")
 pytest.importorskip("onnxscript")
@@ -69,3 +76,25 @@ def test_the_recurrent_module(exported):
     for t in range(1, 6):
         output, *state = step(x[t : t + 1].numpy(), *state)
         close(output[0], expected[t], 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+def test_the_lstm_refuses_an_exporter_that_would_fix_its_length(tmp_path):
+    with pytest.raises(NotImplementedError, match=r"EIReservoirLSTM.*dynamo=True"):
+        torch.onnx.export(
+            EIReservoirLSTM(3, 4), (torch.rand(5, 2, 3),), tmp_path / "x", dynamo=False
+        )
+
+
+@pytest.mark.skipif(torch.__version__ < "2.9", reason="the exporter cannot keep a loop")
+@pytest.mark.parametrize("both", [False, True])
+def test_the_lstm_at_any_length(exported, both):
+    lstm = EIReservoirLSTM(3, 12, 2 - both, batch_first=both, bidirectional=both, seed=0)
+    state, free = torch.randn(2, 2, 4, 12), {int(both): torch.export.Dim("steps")}
+    example = torch.randn(7, 4, 3).transpose(0, int(both)).contiguous()
+    run = exported(lstm, example, tuple(state.clone()), dynamic_shapes=(free, ({}, {})))
+    for steps in (1, 30):
+        x = torch.randn(steps, 4, 3).transpose(0, int(both)).contiguous()
+        output, last = lstm(x, state)
+        for actual, expected in zip(run(x.numpy(), *state.numpy()), (output, *last), strict=True):
+            close(actual, expected, 1e-5)

@@ -173,17 +173,12 @@ def gradients(rnn, inputs, loss=lambda outputs: outputs.sin().sum(), call=None):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-13), (torch.float32, 5e-6)])
 @pytest.mark.parametrize("steps", [slice(None), slice(-1, None), slice(3, 100, 40)])
-def test_fused_gradients_equal_autograd(dtype, tolerance, steps, threads, monkeypatch):
-    from torch_eirc.kernels.cpu.recurrent import _block
-    from torch_eirc.kernels.cpu.reservoir import _reservoir
-
-    monkeypatch.setattr(_reservoir, "_VISITS_PER_CHUNK", 200_000)
-    monkeypatch.setattr(_block, "_WORTH_A_THREAD", 0)
+def test_fused_gradients_equal_autograd(dtype, tolerance, steps, threads):
     inputs = torch.randn(21, 110, 18, dtype=dtype)
     fused, plain = (
         as_if_trained(small(18, 21, dtype=dtype, backend=name)) for name in ("auto", "torch")
     )
-    assert "Block" in type(fused(inputs)[0].grad_fn).__name__
+    assert "Fused" in type(fused(inputs)[0].grad_fn).__name__
     expected = gradients(plain, inputs, lambda y: y[:, steps].sin().sum())
     threads(2)
     actual = gradients(fused, inputs, lambda y: y[:, steps].sin().sum())
@@ -223,10 +218,10 @@ def test_the_input_of_eleven_steps_ago_is_held_apart():
 
 
 def test_dropout_acts_between_layers_and_only_in_training():
-    rnn, inputs = small(3, 5, 2, dropout=1.0), rand(4, 6, 3)
+    rnn, inputs = as_if_trained(small(3, 5, 2, dropout=1.0)), rand(4, 6, 3)
     assert torch.equal(rnn(inputs)[0], rnn(2 * inputs)[0])
     assert rnn(inputs)[0].abs().min() > 0
-    assert torch.equal(rnn.eval()(inputs)[0], small(3, 5, 2)(inputs)[0])
+    assert torch.equal(rnn.eval()(inputs)[0], as_if_trained(small(3, 5, 2))(inputs)[0])
     with pytest.warns(UserWarning, match="num_layers=1"):
         small(dropout=0.5)
 
@@ -243,6 +238,53 @@ def test_seeds():
         unseeded.append(small(seed=None)(inputs)[0])
     assert torch.equal(*unseeded[:2])
     assert not torch.allclose(*unseeded[1:])
+
+
+def test_without_a_seed_the_parameters_are_the_whole_model():
+    rnn, other = (small(3, 5, 2, bidirectional=True, seed=None) for _ in range(2))
+    inputs = rand(4, 6, 3)
+    assert not torch.allclose(other(inputs)[0], rnn(inputs)[0])
+    other.reset_parameters()
+    for ours, theirs in zip(rnn.parameters(), other.parameters(), strict=True):
+        theirs.data.copy_(ours)
+    assert torch.equal(other(inputs)[0], rnn(inputs)[0])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_state_that_drops_the_past_is_warned_of():
+    rnn, inputs = small(), rand(4, 6, 3)
+    h, v = rnn(inputs)[1]
+    for state in ((h, v), (0 * h, 0 * v), (0 * h, 0 * h), (h, h)):
+        rnn(inputs, state)
+    for zeros in (0 * v, 0 * h):
+        with pytest.warns(UserWarning, match="alone carries the past"):
+            rnn(inputs, (h, zeros))
+
+
+@pytest.mark.parametrize("change", ["retuned", "rewired"])
+def test_reservoirs_that_a_user_changed(change):
+    fused, plain = (as_if_trained(small(3, 9, backend=name)) for name in ("auto", "torch"))
+    for layer in reservoirs(fused) + reservoirs(plain):
+        torch.manual_seed(layer.hidden_size)
+        layer.threshold += 0.1 * rand(layer.hidden_size)
+        layer.target_rate -= 0.2 * rand(layer.hidden_size)
+        layer.leak[:2], layer.input_weight[:2, 0], layer.steepness = 0.5, 0.3, 3.0
+        layer.adapt(rand(30, layer.input_size))
+        if change == "rewired":
+            layer.link_source[-1] = 3
+    inputs = rand(4, 6, 3)
+    assert ("Fused" in type(fused(inputs)[0].grad_fn).__name__) == (change == "retuned")
+    close(gradients(fused, inputs), gradients(plain, inputs))
+
+
+def test_a_second_derivative_through_a_carried_state():
+    inputs, results = rand(4, 6, 3), []
+    for backend in ("auto", "torch"):
+        rnn = small(backend=backend)
+        loss = rnn(inputs, rnn(inputs)[1])[0].sin().sum()
+        grads = torch.autograd.grad(loss, list(rnn.parameters()), create_graph=True)
+        results.append(torch.cat([grad.flatten() for grad in grads]))
+    close(*results)
 
 
 def test_copies_and_saved_states_give_the_same_outputs():

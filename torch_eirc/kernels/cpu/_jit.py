@@ -19,8 +19,7 @@ def _has_many_registers() -> bool:
 STRIP_LINES = 4 if _has_many_registers() else 1  # such that four strips fit in the registers
 # Numba notices a change only in the cached function's own file, and not in the parts and constants
 # that it inlines. So the cache's key covers every file that has any.
-_HERE = Path(__file__).parent
-_FILES = [*sorted(_HERE.rglob("*.py")), _HERE.parents[1] / "functional" / "_glu.py"]
+_FILES = sorted(Path(__file__).parent.rglob("*.py"))
 _SOURCES = b"".join(path.read_bytes() for path in _FILES)
 _CACHE_KEY = hashlib.sha256(_SOURCES).hexdigest()[:12] + f"_{STRIP_LINES}"
 PART_OPTIONS = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}

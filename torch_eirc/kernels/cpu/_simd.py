@@ -110,33 +110,65 @@ def lane_sum(typing: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def add_lane_sums(typing: Any, array: Any, offset: Any, lines: Any) -> Any:
-    """Add the sum of each of four `lines` to the four items from `offset` on."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def fold(first: Any, second: Any, run: int) -> Any:
-            """Halve each run of lanes that belongs to one line, in both vectors together."""
-            lanes = range(first.type.count * (1 if first is second else 2))
-            low = [k for k in lanes if k % run < run // 2]
-            picks = low, [k + run // 2 for k in low]
-            return builder.fadd(*(_shuffle(builder, first, second, at) for at in picks))
-
-        (a, b, c, d), run = cgutils.unpack_tuple(builder, values[2]), lines[0].width
-        total, run = fold(fold(a, b, run), fold(c, d, run), run // 2), run // 4
-        while run > 1:
-            total, run = fold(total, total, run), run // 2
-        address = _address(context, builder, array, *values[:2])
-        _write(builder, address, builder.fadd(_read(builder, address, total.type), total))
-
-    return types.void(array, types.intp, lines), generate
-
-
-@intrinsic
 def store(typing: Any, array: Any, offset: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         _write(builder, _address(context, builder, array, *values[:2]), values[2])
 
     return types.void(array, types.intp, value), generate
+
+
+def _first_lanes(builder: Any, width: int, count: Any) -> Any:
+    """A mask of the lanes below `count`."""
+    kind = ir.VectorType(_INT32, width)
+    limit = builder.insert_element(kind(ir.Undefined), builder.trunc(count, _INT32), _INT32(0))
+    limit = _shuffle(builder, limit, limit, [0] * width)
+    return builder.icmp_signed("<", kind(list(range(width))), limit)
+
+
+def _masked(builder: Any, action: str, line: Any, result: Any, *operands: Any) -> Any:
+    bits = 64 if isinstance(line.element, ir.DoubleType) else 32
+    kind = ir.FunctionType(result, [operand.type for operand in operands])
+    name = f"llvm.masked.{action}.v{line.count}f{bits}.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+
+@intrinsic
+def load_some(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """A line of at most `count` items, and then zeros. It reads no memory past them."""
+    line = _line(array)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(line)
+        address = builder.bitcast(_address(context, builder, array, *values[:2]), kind.as_pointer())
+        result, count = cgutils.alloca_once(builder, kind), values[2]
+        whole = builder.icmp_signed(">=", count, count.type(line.width))
+        with builder.if_else(whole, likely=True) as (then, otherwise):
+            with then:
+                builder.store(_read(builder, address, kind), result)
+            with otherwise:
+                operands = address, _INT32(1), _first_lanes(builder, line.width, count), kind(None)
+                builder.store(_masked(builder, "load", kind, kind, *operands), result)
+        return builder.load(result)
+
+    return line(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def store_some(typing: Any, array: Any, offset: Any, value: Any, count: Any) -> Any:
+    """Store at most the first `count` lanes. Masked stores are slow, so whole lines avoid them."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        line, count, kind = values[2], values[3], values[2].type
+        address = builder.bitcast(_address(context, builder, array, *values[:2]), kind.as_pointer())
+        whole = builder.icmp_signed(">=", count, count.type(kind.count))
+        with builder.if_else(whole, likely=True) as (then, otherwise):
+            with then:
+                _write(builder, address, line)
+            with otherwise:
+                operands = line, address, _INT32(1), _first_lanes(builder, kind.count, count)
+                _masked(builder, "store", kind, ir.VoidType(), *operands)
+
+    return types.void(array, types.intp, value, types.intp), generate
 
 
 def _indexed(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
@@ -260,8 +292,8 @@ def _emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _call(builder, "fmuladd", a, b, c)
 
 
-def _emit_inverse_root(builder: Any, a: Any) -> Any:
-    return builder.fdiv(a.type([1.0] * a.type.count), _call(builder, "sqrt", a))
+def _emit_root(builder: Any, a: Any) -> Any:
+    return _call(builder, "sqrt", a)
 
 
 def _emit_logistic(builder: Any, z: Any) -> Any:
@@ -299,4 +331,4 @@ minimum = _binary(_emit_minimum)
 maximum = _binary(_emit_maximum)
 fma = intrinsic(lambda typing, a, b, c: _elementwise(_emit_fma, a, b, c))  # a * b + c
 sigmoid_of_negative = intrinsic(lambda typing, z: _elementwise(_emit_logistic, z))
-inverse_root = intrinsic(lambda typing, a: _elementwise(_emit_inverse_root, a))
+root = intrinsic(lambda typing, a: _elementwise(_emit_root, a))

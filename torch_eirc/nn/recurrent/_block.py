@@ -1,19 +1,20 @@
 """One layer of `EIReservoirRNN`, in one direction."""
 
-from functools import partial
+from collections.abc import Sequence
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import rms_norm
+from torch.nn.utils.rnn import PackedSequence
 
-from ..._inputs._batch import Batch, strict_batch
-from ..._runtime._torch import is_observed
-from ...functional._glu import gated_linear
+from ...functional.recurrent._block import Block, Stage, motifs_of, run_block
+from ...functional.recurrent._glu import GLUConfig
+from ...functional.recurrent._steps import Steps
 from ...functional.wiring._motifs import STEEPNESS, MotifWiring
 from ...kernels import _ops as ops
-from ...kernels._recurrent import BlockConfig, fused_block, is_worth_fusing
+from ...kernels.recurrent._fused import fused_block, is_unobserved, pass_for
 from ..layer._layer import EIReservoirLayer, cache_for_forward
 from ._glu import GatedLinear
 from ._hyperparameters import EXIT, MIDDLE, NORM_EPS, OUTPUT_SCALE, RATE_SCALE, plan_block
@@ -22,61 +23,77 @@ ADAPTATION_RATE = 1e-5  # slow neurons sum a change of their inhibition over man
 
 
 class ReservoirBlock(nn.Module):
-    """Three GLUs without memory, around a fast and a slow reservoir:
-
-    u = entry(x)
-    f = fast(u)
-    s = slow(middle(f))
-    y = rms_norm(u + exit([f, s]))
-
-    Rates are measured from their targets, and scaled up.
-    """
+    """The parameters and the two reservoirs of a `Block`, which has no shunts."""
 
     def __init__(
-        self, inputs: int, size: int, neurons: int, seed: int | None, **factory: Any
+        self,
+        inputs: int,
+        size: int,
+        neurons: int,
+        seed: int | None,
+        wiring_seed: int,
+        **factory: Any,
     ) -> None:
         super().__init__()
         plan, seeds = plan_block(inputs, size, neurons), child_seeds(seed, 5)
+        wiring_seeds = child_seeds(wiring_seed, 5)
         fast, middle = plan.fast.hidden_size, plan.slow.input_size
         self.entry = GatedLinear(inputs, size, seeds[0], factory, **plan.entry)
-        self.fast = _reservoir(plan.fast, seeds[1], factory)
+        self.fast = _reservoir(plan.fast, wiring_seeds[1], factory)
         self.middle = GatedLinear(fast, middle, seeds[2], factory, gates=middle, **MIDDLE)
-        self.slow = _reservoir(plan.slow, seeds[3], factory)
+        self.slow = _reservoir(plan.slow, wiring_seeds[3], factory)
         self.exit = GatedLinear(neurons, size, seeds[4], factory, gates=size, **EXIT)
 
-    def forward(self, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Outputs (B, T, H) and the last potentials (B, N), from the first ones."""
+    def forward(self, inputs: Tensor, state: Tensor | None, steps: Steps) -> tuple[Tensor, Tensor]:
+        """The outputs and the last potentials (B, N), from the first ones."""
         glus = self.entry, self.middle, self.exit
-        weights = [tensor for glu in glus for tensor in glu()]
-        layers = self.fast, self.slow
-        caches = list(map(cache_for_forward, layers)) if _can_fuse(batch.data, weights) else []
-        if not (caches and all(caches)):
-            return self._unfused(batch, batch.data, state, *weights)
-        config = BlockConfig([glu.config for glu in glus], RATE_SCALE, NORM_EPS, OUTPUT_SCALE)
-        unfused = partial(self._unfused, batch.holding(batch.data.new_empty(0)))  # no data
-        return fused_block(unfused, caches, config, batch.lengths, batch.data, state, *weights)
+        configs, weights = tuple(glu.config for glu in glus), [t for glu in glus for t in glu()]
+        unfused = partial(self._unfused, configs, steps)
+        can_fuse = is_unobserved([inputs, state, *weights]) and not ops.under_autocast(
+            inputs.device
+        )
+        if can_fuse and (kind := pass_for("auto", inputs)):
+            caches = [cache_for_forward(layer) for layer in (self.fast, self.slow)]
+            layouts = [cache.layouts for cache in caches if cache]
+            if len(layouts) == 2 and (block := _fused_form(inputs.shape[-1], configs, *layouts)):
+                if state is None:
+                    rest = torch.from_numpy(np.concatenate([cache.start for cache in caches]))
+                    state = rest.expand(steps.sequences(inputs), -1)
+                return fused_block(kind, unfused, block, steps, inputs, None, state, *weights)
+        return unfused(inputs, None, state, *weights)
 
     def _unfused(
-        self, layout: Batch, inputs: Tensor, state: Tensor | None, *weights: Tensor
+        self,
+        glus: Sequence[GLUConfig],
+        steps: Steps,
+        inputs: Tensor,
+        _: None,
+        state: Any,
+        *weights: Any,
     ) -> tuple[Tensor, Tensor]:
-        entry, middle, exit = weights[0:3], weights[3:6], weights[6:9]
-        sizes = [self.fast.hidden_size, self.slow.hidden_size]
-        states = (None, None) if state is None else state.split(sizes, 1)
-        gated = gated_linear(self.entry.config, inputs, *entry)
-        fast, fast_state = _scaled_rates(self.fast, layout, gated, states[0])
-        picked = gated_linear(self.middle.config, fast, *middle)
-        slow, slow_state = _scaled_rates(self.slow, layout, picked, states[1])
-        summed = gated + gated_linear(self.exit.config, torch.cat([fast, slow], -1), *exit)
-        outputs = OUTPUT_SCALE * rms_norm(summed, summed.shape[-1:], eps=NORM_EPS)
-        return outputs, torch.cat([fast_state, slow_state], 1)
+        """Torch's operations around ordinary calls of the two layers."""
+        layers = self.fast, self.slow
+        states = (
+            (None, None) if state is None else state.split([one.hidden_size for one in layers], 1)
+        )
+        block = Block(inputs.shape[-1], tuple(Stage(glu) for glu in glus), NORM_EPS, OUTPUT_SCALE)
+        reservoirs = [partial(_scaled_rates, layer, steps) for layer in layers]
+        outputs, last = run_block(
+            block, steps, steps.flipped(inputs), weights, reservoirs, states, None
+        )
+        return steps.flipped(outputs), last
 
 
-def _can_fuse(inputs: Tensor, weights: list[Tensor]) -> bool:
-    """The fused loop calls no operator, so it must not run where something would notice."""
-    if torch.compiler.is_compiling() or is_observed() or ops.under_autocast(inputs.device):
-        return False
-    plain = all(type(tensor) in (Tensor, nn.Parameter) for tensor in (inputs, *weights))
-    return plain and inputs.is_cpu and is_worth_fusing(inputs, weights)
+@lru_cache(maxsize=256)
+def _fused_form(inputs: int, glus: tuple[GLUConfig, ...], *layouts: Any) -> Block | None:
+    """The block for two reservoirs' present contents, unless a user has rewired them."""
+    networks = [one.arrays for one in layouts]
+    motifs = [motifs_of(network, RATE_SCALE) for network in networks]
+    sizes = [network.input_weight.shape[1] for network in networks]
+    if None in motifs or [glu.size for glu in glus] != [*sizes, sizes[0]]:
+        return None
+    stages = (Stage(*pair) for pair in zip(glus, [*motifs, None], strict=True))
+    return Block(inputs, tuple(stages), NORM_EPS, OUTPUT_SCALE)
 
 
 def child_seeds(seed: int | None, count: int) -> list[Any]:
@@ -86,7 +103,7 @@ def child_seeds(seed: int | None, count: int) -> list[Any]:
     return np.random.default_rng(seed).integers(2**62, size=count).tolist()
 
 
-def _reservoir(wiring: MotifWiring, seed: int | None, factory: dict[str, Any]) -> EIReservoirLayer:
+def _reservoir(wiring: MotifWiring, seed: int, factory: dict[str, Any]) -> EIReservoirLayer:
     return EIReservoirLayer(
         wiring.input_size,
         wiring.hidden_size,
@@ -99,12 +116,15 @@ def _reservoir(wiring: MotifWiring, seed: int | None, factory: dict[str, Any]) -
 
 
 def _scaled_rates(
-    layer: EIReservoirLayer, layout: Batch, drive: Tensor, state: Tensor | None
+    layer: EIReservoirLayer, steps: Steps, drive: Tensor, _: Tensor, state: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """The layer's scaled rates (B, T, N). Packing keeps padding from its state and its hook."""
-    if layout.packed is None:
+    """A `Reservoir` that calls the layer, so that its hooks run."""
+    if steps.batch_sizes is not None:
+        packed, state = layer(PackedSequence(drive, steps.batch_sizes), state)
+        rates = packed.data
+    elif steps.batch_first:
         rates, state = layer(drive, state)
     else:
-        packed, state = layer(layout.restore(drive), state)
-        rates = strict_batch("rates", packed, layer.hidden_size, drive.device, True).data
+        rates, state = layer(drive.transpose(0, 1), state)
+        rates = rates.transpose(0, 1)
     return RATE_SCALE * (rates - layer.target_rate), state

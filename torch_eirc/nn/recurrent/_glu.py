@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..._moved import renamed_attributes
 from ..._runtime._torch import seed_from_torch
-from ...functional._glu import BIAS_LR_MULTIPLIER, GLUConfig
+from ...functional.recurrent._glu import BIAS_LR_MULTIPLIER, GLUConfig
 
 
 class GatedLinear(nn.Module):

@@ -7,16 +7,19 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from ... import _checks as check
-from ..._inputs._batch import Batch, strict_batch
-from ..layer._layer import check_dtype
+from ...functional.recurrent._steps import Steps
+from ...kernels.recurrent._fused import is_unobserved
 from ..state._versioned import Versioned
 from ._block import ReservoirBlock, child_seeds
+from ._stack import RecurrentStack, checked_input, checked_state
 
 FEWEST_NEURONS = 8
 
 
-class EIReservoirRNN(Versioned):
-    r"""A replacement for `nn.LSTM`, in which fixed reservoirs under Dale's law hold the memory.
+class EIReservoirRNN(RecurrentStack, Versioned):
+    r"""A recurrent module in which fixed reservoirs under Dale's law hold all the memory.
+
+    It suits smooth signals. To replace an `nn.LSTM`, use `EIReservoirLSTM`.
 
     Each layer and direction has a fast and a slow `EIReservoirLayer`, and three small trainable
     gated linear units that have no recurrence of their own:
@@ -34,7 +37,8 @@ class EIReservoirRNN(Versioned):
         dropout: The dropout on the outputs of every layer but the last.
         bidirectional: Whether each layer also runs backward, which makes D = 2 directions.
         neurons: Neurons N in each layer and direction, at least 8. `None` is 2 H, and at least 32.
-        seed: Fixes all weights, on any device and dtype. `None` follows `torch.manual_seed`.
+        seed: Fixes all weights, on any device and dtype. With `None` the trainable ones
+            follow `torch.manual_seed`, and the reservoirs depend on the sizes alone.
 
     Shapes:
         inputs (T, B, F), (T, F) or packed give outputs (T, B, D H), (T, D H) or packed. The state
@@ -64,25 +68,19 @@ class EIReservoirRNN(Versioned):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self.input_size = check.whole_number("input_size", input_size)
-        self.hidden_size = size = check.whole_number("hidden_size", hidden_size)
-        self.num_layers = check.whole_number("num_layers", num_layers)
-        self.batch_first, self.bidirectional = bool(batch_first), bool(bidirectional)
-        self.dropout = check.number_in("dropout", dropout, "[0, 1]")
-        if self.dropout and self.num_layers == 1:
-            check.warn("dropout acts between layers, so it does nothing with num_layers=1")
+        super().__init__(
+            input_size, hidden_size, num_layers, batch_first, dropout, bidirectional, seed
+        )
+        size = self.hidden_size
         neurons = max(2 * size, 32) if neurons is None else neurons
         self.neurons = check.whole_number("neurons", neurons, FEWEST_NEURONS)
-        self.seed = None if seed is None else check.whole_number("seed", seed, 0)
-
-        directions = 1 + self.bidirectional
-        widths = [self.input_size] * directions
-        widths += [directions * size] * (directions * (self.num_layers - 1))
-        factory = {"device": device, "dtype": check.float_dtype(dtype)}
+        widths = self._input_sizes(size)
+        factory: dict[str, Any] = {"device": device, "dtype": check.float_dtype(dtype)}
+        # Without a seed all instances are wired alike, so that copying parameters copies the model.
+        seeds = child_seeds(self.seed, len(widths)), child_seeds(self.seed or 0, len(widths))
         self.blocks = nn.ModuleList(
-            ReservoirBlock(width, size, self.neurons, own, **factory)
-            for width, own in zip(widths, child_seeds(self.seed, len(widths)), strict=True)
+            ReservoirBlock(width, size, self.neurons, own, wiring, **factory)
+            for width, own, wiring in zip(widths, *seeds, strict=True)
         )
 
     def reset_parameters(self) -> None:
@@ -91,65 +89,29 @@ class EIReservoirRNN(Versioned):
             if hasattr(module, "reset_parameters"):
                 module.reset_parameters()  # type: ignore[operator]
 
-    def flatten_parameters(self) -> None:
-        """Does nothing. Models written for `nn.LSTM` often call it."""
-
     def forward(
         self, inputs: Tensor | PackedSequence, state: tuple[Tensor, Tensor] | None = None
     ) -> tuple[Any, tuple[Tensor, Tensor]]:
         """Return the last layer's outputs, and the state to pass with the next inputs."""
-        like = self._like()
-        batch = strict_batch("inputs", inputs, self.input_size, like.device, self.batch_first)
-        check_dtype("inputs", batch.data, like)
-        starts = self._potentials(state, batch)
-        values, last_outputs, last_potentials = batch.data, [], []
-        directions: list[Tensor] = []
-        for k, block in enumerate(self.blocks):
-            backward = self.bidirectional and k % 2 == 1
-            drive = _reversed(values, batch) if backward else values
-            outputs, potentials = block(batch.holding(drive), starts[k])
-            last_outputs.append(batch.holding(outputs).last_step())
-            last_potentials.append(potentials)
-            directions.append(_reversed(outputs, batch) if backward else outputs)
-            if backward or not self.bidirectional:
-                values, directions = torch.cat(directions, 2) if backward else outputs, []
-                if self.dropout and k + 1 < len(self.blocks):
-                    values = nn.functional.dropout(values, self.dropout, self.training)
-        h_n, v_n = torch.stack(last_outputs), torch.stack(last_potentials)
-        state = (h_n, v_n) if batch.batched else (h_n.squeeze(1), v_n.squeeze(1))
-        return batch.restore(values), state
-
-    def _potentials(self, state: Any, batch: Batch) -> list[Any]:
-        """Each block's first potentials (B, N), or None for rest."""
+        first: Any = self.blocks[0]
+        like = first.fast.leak
+        batch = checked_input("inputs", inputs, self.input_size, self.batch_first, like)
+        if batch.sequences == 0:
+            raise ValueError("inputs: expected at least one sequence, got an empty batch")
         if state is None:
-            return [None] * len(self.blocks)
-        lead = (len(self.blocks), batch.data.shape[0])[: 1 + batch.batched]
-        shapes = (*lead, self.hidden_size), (*lead, self.neurons)
-        is_pair = isinstance(state, (tuple, list)) and len(state) == 2
-        if not is_pair or not all(isinstance(part, Tensor) for part in state):
-            raise TypeError(
-                f"state: expected a pair of tensors of shapes {shapes[0]} and {shapes[1]}, as an "
-                f"earlier call returned, or None; got {type(state).__name__}"
-            )
-        outputs, potentials = state
-        if outputs.shape != shapes[0] or potentials.shape not in shapes:
-            raise ValueError(
-                f"state: expected shapes {shapes[0]} and {shapes[1]}, with layers and directions "
-                f"first, got {tuple(outputs.shape)} and {tuple(potentials.shape)}; pass the state "
-                "of an earlier call with as many sequences, or None"
-            )
-        for part in state:
-            check.check_device("state", part, batch.data.device)
-            check_dtype("state", part, self._like())
+            return self._run(batch, [None] * len(self.blocks))
+        sizes = self.hidden_size, self.neurons
+        outputs, potentials = checked_state(
+            "state", state, len(self.blocks), batch, like, sizes, sizes[0]
+        )
+        _warn_if_past_is_dropped(outputs, potentials)
         if potentials.shape[-1] != self.neurons:  # made for nn.LSTM
             repeats = -(-self.neurons // (2 * self.hidden_size))
             potentials = torch.cat([potentials, outputs] * repeats, -1)[..., -self.neurons :]
-        return list(potentials.reshape(len(self.blocks), -1, self.neurons).unbind(0))
+        return self._run(batch, potentials.unbind(0))
 
-    def _like(self) -> Tensor:
-        """A tensor with the module's device and dtype."""
-        first: Any = self.blocks[0]
-        return first.fast.leak
+    def _run_block(self, k: int, inputs: Tensor, state: Any, steps: Steps) -> tuple[Tensor, Tensor]:
+        return self.blocks[k](inputs, state, steps)
 
     def _extra_entries(self) -> dict[str, Tensor]:
         return {}  # but the version, on which the constants of the blocks depend
@@ -158,16 +120,14 @@ class EIReservoirRNN(Versioned):
         pass
 
     def extra_repr(self) -> str:
-        defaults = {"num_layers": 1, "batch_first": False, "dropout": 0, "bidirectional": False}
-        changed = [name for name, value in defaults.items() if getattr(self, name) != value]
-        words = [f"{name}={getattr(self, name)!r}" for name in [*changed, "neurons"]]
-        return ", ".join([f"{self.input_size}, {self.hidden_size}", *words])
+        return f"{super().extra_repr()}, neurons={self.neurons}"
 
 
-def _reversed(values: Tensor, batch: Batch) -> Tensor:
-    """Each sequence of `values` (B, T, width) from its own end. Padding stays where it is."""
-    if batch.lengths is None:
-        return values.flip(1)
-    step, ends = torch.arange(values.shape[1], device=values.device), batch.steps().unsqueeze(1)
-    source = torch.where(step < ends, ends - 1 - step, step)
-    return values.gather(1, source.unsqueeze(2).expand_as(values))
+def _warn_if_past_is_dropped(outputs: Tensor, potentials: Tensor) -> None:
+    """Only on the CPU, where reading the values keeps nothing waiting."""
+    readable = potentials.is_cpu and is_unobserved([outputs, potentials])
+    if readable and not potentials.any() and outputs.any():
+        check.warn(
+            "state: its second part is all zeros, and in EIReservoirRNN that part alone carries "
+            "the past; pass both parts as they came, or use EIReservoirLSTM, whose h is state"
+        )

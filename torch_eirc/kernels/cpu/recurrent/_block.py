@@ -1,171 +1,204 @@
-"""A block of `EIReservoirRNN` on the fused loops: laying out its arrays, and its threads."""
+"""A recurrent block on the CPU: for each stage, one matrix product over all steps and one loop."""
 
-from collections.abc import Callable, Sequence
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor, from_numpy
 
+from ...._inputs._arrays import array_of
 from ...._runtime._threads import for_each, thread_count
+from ....functional.recurrent._block import Block, Weights
+from ....functional.recurrent._steps import Steps
 from .._ellpack import Array, rounded_up
 from .._memory import aligned, empty_result
-from .._simd import LINE_BYTES
-from ..reservoir._layouts import Layouts
-from ..reservoir._reservoir import chunks
-from ._glu import GLU, TILE, GradSums
-from ._loops import Block, Population, backward_block, first_state_grad, run_block
-from ._packing import GLUParameters, gradients, packed
+from ._layout import FoldedGLU, layout_of
+from ._outputs import outputs_backward, outputs_forward
+from ._reservoir import reservoir_backward, reservoir_forward
+from ._rows import Schedule
 
-_PENDING_STEPS = 48  # whose gradients to a GLU's weights are summed together
-_FEWEST_SEQUENCES = 4  # with fewer, most lanes would idle
-_SMALL, _LARGE = 2**17, 2**21  # weights: too few to share out a product, too many to stay in cache
-_WORTH_A_THREAD = 200_000  # weights times steps
-
-
-def beats_torch(sequences: int, weights: int, itemsize: int) -> bool:
-    """Whether these loops beat torch's products, which use all lanes and threads at any batch."""
-    if sequences < _FEWEST_SEQUENCES or weights > _LARGE:
-        return False
-    groups = -(-sequences * itemsize // LINE_BYTES)
-    return weights <= _SMALL or thread_count() <= 2 * groups
-
-
-def _row_lines(count: int) -> int:
-    """Room for `count` lines. An odd number of fours keeps rows apart in the cache."""
-    return rounded_up(count, TILE) + 4
+_WORTH_A_THREAD = 40_000  # products
+_WORTH_ALIGNING = 256  # rows
+_SCRATCH_ROWS = 8
 
 
 class BlockPass:
-    """One forward pass through three GLUs and two reservoirs, and then its backward pass.
+    """One forward pass over a batch, and its backward pass. It keeps none of the tensors."""
 
-    `norm` is the epsilon and the scale of the outputs' normalisation.
-    It keeps the weights that it was given, so the gradient belongs to them whatever happens later.
-    """
-
-    def __init__(
-        self, layouts: Sequence[Layouts], norm: tuple[float, float], length: Array, recording: bool
-    ) -> None:
-        self._forward = [one.sliced() for one in layouts]
-        self._backward = [one.transpose() for one in layouts] if recording else []
-        self._norm, self._length, self._recording = norm, length, recording
-        self._dtype, self._width = self._forward[0].dtype, self._forward[0].width
-        fast, slow = (reservoir.neurons.size for reservoir in self._forward)
-        self._spans = slice(0, fast), slice(fast, fast + slow)
-        self._groups = [slice(k, k + self._width) for k in range(0, len(length), self._width)]
+    def __init__(self, block: Block, steps: Steps, inputs: Tensor, weights: Weights) -> None:
+        self._block, self._sequences = block, steps.sequences(inputs)
+        self._rows = inputs.numel() // block.input_size
+        self._dtype = np.float64 if inputs.dtype == torch.float64 else np.float32
+        self._stages = layout_of(block, self._dtype)
+        self._glus = [
+            FoldedGLU(stage, *weights[3 * k : 3 * k + 3]) for k, stage in enumerate(self._stages)
+        ]
+        self._absent = np.empty((self._rows, 0), self._dtype)
+        if steps.batch_sizes is None:
+            self._order = _dense_order(self._rows // self._sequences, self._sequences, *steps[1:])
+        else:
+            counts, order = steps.batch_sizes.numpy(), -1 if steps.reverse else 1
+            self._order = (counts.cumsum() - counts)[::order].copy(), counts[::order].copy(), 1
 
     def forward(
-        self, glus: Sequence[GLUParameters], inputs: Array, state: Array, to_inputs: bool
-    ) -> tuple[Array, ...]:
-        """Outputs (B, T, H), zero past each length; last potentials (B, N); and the tapes.
-
-        `to_inputs` says whether the backward pass is to give the gradient to the inputs.
-        """
-        _, self._steps, channels = inputs.shape
-        size = glus[0].config.size
-        self._glus, self._state = glus, state.copy()
-        self._weights = sum(glu.weight.size for glu in glus)
-        # Rows of rates have room to spare, since `pull_back` reads neurons in whole sixteens.
-        lines = [channels, state.shape[1] + 16, size + 1, *(len(glu.bias) for glu in glus)]
-        self._lines = [_row_lines(count) for count in lines]
-        self._rows = self._steps if self._recording else 1
-        tapes = self._uninitialised(self._rows * sum(self._lines))
-        outputs, last = self._per_step(size), np.empty_like(state)
-        wanted = self._recording and to_inputs, self._recording, self._recording
-        self._packed = list(map(packed, glus, wanted))
-
-        def work(k: int) -> None:
-            group = self._groups[k]
-            block, scratch = self._block(group, tapes[k], backward=False)
-            for pop, at in zip((block.fast, block.slow), self._spans, strict=True):
-                self._in_lanes(pop.v, state[group, at])[:] = state[group, at]
-            rows = inputs.reshape(-1, channels), outputs.reshape(-1, size)
-            for start, stop in chunks(int(block.length.max()), self._weights):
-                run_block(block, start, stop, *rows, last[group], scratch)
-
-        self._for_groups(work)
-        return outputs, last, tapes
+        self, recording: bool, inputs: Tensor, previous: Any, potentials: Tensor, *weights: Any
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The outputs, the last potentials and, if `recording`, the tape for `backward`."""
+        count, size = len(self._stages), self._stages[-1].config.size
+        widths = self._block.tape_widths
+        widths = widths if recording else widths[: count + 1] + [0] * count
+        memory = self._empty(sum(widths))
+        rates, *parts = self._cut(memory, widths)
+        residual = self._empty(size).reshape(-1, size)
+        outputs = inputs.new_empty(*inputs.shape[:-1], size)
+        first, last = array_of(potentials), inputs.new_empty(potentials.shape)
+        for k, stage in enumerate(self._stages):
+            products, kept = parts[k], parts[count + k]
+            torch.mm(self._features(k, inputs, rates), weights[3 * k].T, out=from_numpy(products))
+            if neurons := stage.neurons:
+                own = slice(neurons.column, neurons.column + neurons.size)
+                state = self._state(neurons.size, first[:, own])
+                tapes = rates, self._absent if k else residual, kept
+                self._run(reservoir_forward, k, products, tapes, state)
+                last.numpy()[:, own] = state[:, 0, : neurons.size]
+            else:
+                state = self._state(size, None if previous is None else array_of(previous))
+                tapes = residual, outputs.numpy().reshape(-1, size), kept
+                self._run(outputs_forward, k, products, tapes, state)
+        tape = memory.reshape(self._rows, -1) if recording else self._absent
+        return outputs, last, from_numpy(tape)
 
     def backward(
-        self, tapes: Array, outputs_grad: Array, last_grad: Array, to_state: bool
-    ) -> list[Array | None]:
-        """Gradients to the inputs and the first state where wanted, and to each parameter."""
-        to_inputs = len(self._packed[0].backward) > 0
-        channels, size = self._glus[0].weight.shape[1], outputs_grad.shape[2]
-        inputs_grad = self._per_step(channels) if to_inputs else np.empty(0, self._dtype)
-        rows = outputs_grad.reshape(-1, size), inputs_grad.reshape(-1, channels)
-        state_grad = np.empty_like(self._state)
-        sums = [self._new_sums(glu) for glu in self._glus]
+        self,
+        needed: Sequence[bool],
+        tape: Tensor,
+        upstream: Sequence[Tensor],
+        inputs: Tensor,
+        previous: Any,
+        potentials: Tensor,
+        *weights: Any,
+    ) -> list[Tensor | None]:
+        """The gradients to the tensors of `forward`, or None for those that are not `needed`."""
+        count, size = len(self._stages), self._stages[-1].config.size
+        rates, *parts = self._cut(array_of(tape).reshape(-1), self._block.tape_widths)
+        widths = [rates.shape[1], size, max(stage.config.rows for stage in self._stages)]
+        rates_grad, residual_grad, room = self._cut(self._empty(sum(widths)), widths)
+        grads: list[Any] = [None] * len(needed)
 
-        def work(k: int) -> None:
-            group = self._groups[k]
-            own = tuple(GradSums(*(part[k] for part in one)) for one in sums)
-            block, scratch = self._block(group, tapes[k], backward=True)
-            grads, steps = (rows[0], last_grad[group], rows[1]), int(block.length.max())
-            for start, stop in chunks(steps, 2 * self._weights):
-                backward_block(block, steps - stop, steps - start, own, grads, scratch)
-            if to_state:
-                for pop, at in zip((block.fast, block.slow), self._spans, strict=True):
-                    state_grad[group, at] = self._first_state_grad(pop, self._state[group, at])
+        def go_back(loop: Any, k: int, products: Array, features: Tensor, *rest: Any) -> Tensor:
+            """Through stage `k`, as far as its products and its parameters."""
+            tapes, given, state = rest
+            products_grad = room.reshape(-1)[: products.size].reshape(products.shape)
+            bias_sum = self._run(loop, k, products, tapes, (*given, products_grad), state)
+            result, own = from_numpy(products_grad), slice(3 * k + 3, 3 * k + 6)
+            if any(needed[own]):
+                weight = weights[3 * k]
+                weight_grad = torch.mm(result.T, features, out=inputs.new_empty(weight.shape))
+                grads[own] = self._glus[k].gradients(weight, weight_grad, bias_sum)
+            return result
 
-        self._for_groups(work)
-        grads = [inputs_grad if to_inputs else None, state_grad if to_state else None]
-        return grads + [grad for own in map(gradients, self._glus, sums) for grad in own]
+        # Without shunts a row reaches only its own outputs, and many losses look at few of them.
+        outputs_grad, k = array_of(upstream[0]).reshape(-1, size), count - 1
+        live = _few_nonzero_rows(outputs_grad) if previous is None else slice(None)
+        to_rates, to_residual, state = rates_grad[live], residual_grad[live], self._state(size)
+        kept, given = parts[-1][live], (outputs_grad[live], to_residual)
+        features = from_numpy(rates[live])
+        grad = go_back(outputs_backward, k, parts[k][live], features, kept, given, state)
+        torch.mm(grad, weights[3 * k], out=from_numpy(to_rates))
+        if isinstance(live, np.ndarray):
+            for whole, part in ((rates_grad, to_rates), (residual_grad, to_residual)):
+                whole.fill(0)
+                whole[live] = part
+        if needed[1]:
+            grads[1] = from_numpy(state[:, 0, :size].copy())
 
-    def _block(self, group: slice, memory: Array, backward: bool) -> tuple[Block, Array]:
-        """The loops' view of one group, and zeroed scratch rows."""
-        tapes, start = [], 0
-        for count in self._lines:
-            stop = start + self._rows * count * self._width
-            tapes.append(memory[start:stop].reshape(self._rows, -1))
-            start = stop
-        inputs, rates, normed, *products = tapes
-        gates, seen = [], (inputs, rates, rates)
-        for glu, tiles, *own in zip(self._glus, self._packed, seen, products, strict=True):
-            config, weights = glu.config, tiles.backward if backward else tiles.forward
-            gates.append(GLU(weights, tiles.bias, config.size, config.gates, config.swish, *own))
-        reservoirs = self._backward if backward else self._forward
-        lines = max(*self._lines, *(reservoir.size for reservoir in reservoirs))
-        zeros, both = reservoirs[0].zeros(10, lines * self._width), []
-        for k, (reservoir, at) in enumerate(zip(reservoirs, self._spans, strict=True)):
-            x, v = zeros[2 * k], zeros[2 * k + 1]
-            channels = (v if backward else x)[reservoir.neurons.padded * self._width :]
-            both.append(Population(reservoir.matrix, reservoir.neurons, x, v, channels, at.start))
-        length = self._length[group]
-        first = np.arange(group.start, group.start + len(length)) * self._steps
-        return Block._make([*gates, *both, normed, *self._norm, first, length]), zeros[4:]
+        first, last_grad = array_of(potentials), array_of(upstream[1])
+        first_grad = np.empty_like(first)
+        for k in reversed(range(count - 1)):
+            neurons = self._stages[k].neurons
+            own = slice(neurons.column, neurons.column + neurons.size)
+            state = self._state(neurons.size, last_grad[:, own])
+            tapes = rates, parts[count + k], self._state(neurons.size, first[:, own])
+            given = rates_grad, self._absent if k else residual_grad
+            features = self._features(k, inputs, rates)
+            grad = go_back(reservoir_backward, k, parts[k], features, tapes, given, state)
+            first_grad[:, own] = state[:, 0, : neurons.size]
+            if k:
+                self._features(k, inputs, rates_grad).addmm_(grad, weights[3 * k])
+        if needed[2]:
+            grads[2] = from_numpy(first_grad)
+        if needed[0]:
+            grads[0] = inputs.new_empty(inputs.shape)
+            torch.mm(grad, weights[0], out=grads[0].view(self._rows, -1))
+        return grads
 
-    def _in_lanes(self, lines: Array, like: Array) -> Array:
-        """A view of the first lines, shaped `like` one row for each sequence."""
-        return lines.reshape(-1, self._width).T[: like.shape[0], : like.shape[1]]
+    def _empty(self, width: int) -> Array:
+        return self._memory(self._rows * width, empty_result)
 
-    def _first_state_grad(self, pop: Population, state: Array) -> Array:
-        scratch = self._forward[0].zeros(3, len(pop.x))
-        self._in_lanes(scratch[2], state)[:] = state
-        first_state_grad(pop, scratch[2], scratch)
-        return self._in_lanes(pop.x, state)
+    def _memory(self, count: int, make: Any) -> Array:
+        if self._rows < _WORTH_ALIGNING:
+            return make((count,), np.dtype(self._dtype))
+        return aligned(make((count + 16,), np.dtype(self._dtype)), count)
 
-    def _new_sums(self, glu: GLUParameters) -> GradSums:
-        """With a leading axis for the groups, so that no two threads share a sum."""
-        rows, columns = (rounded_up(count, 4) for count in glu.weight.shape)
-        groups, steps = len(self._groups), min(_PENDING_STEPS, self._steps)
-        pending = self._uninitialised(steps * _row_lines(rows)).reshape(groups, steps, -1)
-        pending[:, :, len(glu.bias) * self._width :] = 0
-        return GradSums(
-            np.zeros((groups, rows, columns), self._dtype),
-            np.zeros((groups, rows), self._dtype),
-            pending,
-            np.zeros((groups, steps + 1), np.int64),
-        )
+    def _cut(self, memory: Array, widths: Sequence[int]) -> list[Array]:
+        """One matrix for each width."""
+        parts, start = [], 0
+        for width in widths:
+            parts.append(memory[start : start + self._rows * width].reshape(self._rows, width))
+            start += self._rows * width
+        return parts
 
-    def _uninitialised(self, lines: int) -> Array:
-        """So many lines for each group."""
-        count = len(self._groups) * lines * self._width
-        memory = aligned(empty_result((count + self._width,), self._dtype), count)
-        return memory.reshape(len(self._groups), -1)
+    def _state(self, size: int, values: Array | None = None) -> Array:
+        width = rounded_up(size) + 32
+        state = self._memory(self._sequences * 2 * width, np.zeros).reshape(-1, 2, width)
+        if values is not None:
+            state[:, 0, :size] = values
+        return state
 
-    def _per_step(self, width: int) -> Array:
-        shape = len(self._length), self._steps, width
-        ragged = self._length.min() < self._steps
-        return np.zeros(shape, self._dtype) if ragged else np.empty(shape, self._dtype)
+    def _features(self, k: int, inputs: Tensor, rates: Array) -> Tensor:
+        """What stage `k` reads: the inputs, or the rates of all earlier reservoirs."""
+        if k == 0:
+            return inputs.reshape(self._rows, -1)
+        neurons = self._stages[k - 1].neurons
+        return from_numpy(rates[:, : neurons.column + neurons.size])
 
-    def _for_groups(self, work: Callable[[int], None]) -> None:
-        cost = self._weights * self._steps
-        for_each(work, range(len(self._groups)), parallel=cost > _WORTH_A_THREAD, cost=cost)
+    def _run(self, loop: Any, k: int, products: Array, *arguments: Any) -> Array:
+        """Share the sequences among threads. Going backward, the result is the bias's sum."""
+        stage, glu = self._stages[k], self._glus[k].on(products)
+        constants = stage.neurons or (float(self._block.norm_eps), float(self._block.output_scale))
+        count, order = self._sequences, self._order
+        if not (stage.neurons or glu.shunts):  # then no row depends on another
+            count = len(products)
+            order = _dense_order(1, count, False, False)
+        jobs = min(thread_count(), count) if products.size > _WORTH_A_THREAD else 1
+        width = rounded_up(max(products.shape[1], stage.neurons.size if stage.neurons else 0)) + 32
+        scratch = self._memory(jobs * _SCRATCH_ROWS * width, np.zeros).reshape(jobs, -1, width)
+
+        def work(job: int) -> None:
+            first, end = count * job // jobs, count * (job + 1) // jobs
+            schedule = Schedule._make([*order, first, end - first])
+            loop(schedule, glu, constants, *arguments, scratch[job])
+
+        if jobs == 1:
+            work(0)
+            return scratch[0, 0]
+        for_each(work, range(jobs), cost=10 * products.size)
+        return scratch[:, 0].sum(0)
+
+
+@functools.lru_cache(maxsize=16)
+def _dense_order(steps: int, count: int, batch_first: bool, reverse: bool) -> tuple[Any, ...]:
+    """The first three fields of a `Schedule`."""
+    starts = np.arange(steps)[:: -1 if reverse else 1] * (1 if batch_first else count)
+    return starts, np.full(steps, count), steps if batch_first else 1
+
+
+def _few_nonzero_rows(values: Array) -> Any:
+    """Their numbers, or all rows as a slice where picking them would not pay."""
+    if values[:: math.isqrt(len(values)) | 1].any(1).all():  # a sample settles most cases
+        return slice(None)
+    rows = np.flatnonzero(values.any(1))
+    return rows if 2 * len(rows) < len(values) else slice(None)

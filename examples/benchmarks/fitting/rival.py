@@ -7,9 +7,10 @@ training data and judged on the rest by the problem's own metric; the winner is 
 import warnings
 
 import numpy as np
-from accuracy_problems import Problem
 from reservoirpy import mat_gen
 from reservoirpy.nodes import Reservoir, Ridge
+
+from fitting.problems import Problem
 
 UNITS, RANDOM_TRIALS, LOCAL_TRIALS, VALIDATION_STARTS = 500, 30, 20, 8
 

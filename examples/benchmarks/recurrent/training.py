@@ -5,29 +5,32 @@ import math
 from collections.abc import Callable, Iterator
 
 import torch
-from rnn_tasks import Samples, Task
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, mse_loss
 
+from recurrent.tasks import UNSCORED, Samples, Task
+
 BATCH = 32
 PATIENCE = 0.4  # of a task's steps without a better validation score, after which training stops
+SOLVED = 1e-3  # it also stops at this cross-entropy on the validation data
 
 Recurrent = Callable[..., nn.Module]
 
 
 class Model(nn.Module):
-    """A recurrent layer and a linear head: on every step of a text, and else on the last."""
+    """A recurrent layer and a linear head: on each step that has a target."""
 
     def __init__(self, recurrent: Recurrent, task: Task, width: int) -> None:
         super().__init__()
-        self.kind, text = task.kind, task.kind == "text"
-        self.embed = nn.Embedding(task.outputs, width) if text else nn.Identity()
-        self.rnn = recurrent(width if text else task.train.inputs.shape[2], width, batch_first=True)
+        self.kind = task.kind
+        self.embed = nn.Embedding(task.symbols, width) if task.symbols else nn.Identity()
+        channels = width if task.symbols else task.train.inputs.shape[2]
+        self.rnn = recurrent(channels, width, batch_first=True)
         self.head = nn.Linear(width, task.outputs)
 
     def forward(self, batch: Samples) -> Tensor:
         outputs, _ = self.rnn(self.embed(batch.inputs))
-        if self.kind != "text":
+        if self.kind == "values" or batch.targets.dim() == 1:
             outputs = outputs[torch.arange(len(outputs)), batch.lengths - 1]
         return self.head(outputs)
 
@@ -45,7 +48,8 @@ class Model(nn.Module):
         self.train()
         loss = self.loss(outputs, samples.targets).nan_to_num(math.inf).item()
         if self.kind == "classes":
-            return 100 * (outputs.argmax(1) != samples.targets).double().mean().item(), loss
+            wrong = (outputs.argmax(-1) != samples.targets)[samples.targets != UNSCORED]
+            return 100 * wrong.double().mean().item(), loss
         return loss / math.log(2) if self.kind == "text" else loss, loss
 
 
@@ -72,10 +76,11 @@ def train(recurrent: Recurrent, task: Task, width: int, rate: float, seed: int) 
     for step in training_steps(model, task, rate, seed):
         if step % task.every == 0:
             score = model.score(task.validation)
-            curve.append((step, score[0]))
+            curve.append((step, *score))
             if score < best:
                 best, best_step, kept = score, step, copy.deepcopy(model.state_dict())
-        if step == task.steps or step - best_step >= PATIENCE * task.steps:
+        solved = task.kind == "classes" and best[1] < SOLVED
+        if solved or step == task.steps or step - best_step >= PATIENCE * task.steps:
             break
     model.load_state_dict(kept)
     return model, curve

@@ -7,9 +7,9 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from accuracy_problems import TASKS, Problem
 from numpy.lib.stride_tricks import sliding_window_view
 
+from fitting.problems import TASKS, Problem
 from torch_eirc import EIReservoirLayer, ReservoirComputer, RidgeReadout, auto_fit
 from torch_eirc.auto.fit._search import GRIDS, STARTS
 from torch_eirc.data import make_task
@@ -57,7 +57,7 @@ def auto(name: str, p: Problem, seed: int, without: str | None = None) -> Test:
 
 
 def rival(name: str, p: Problem, seed: int) -> Test:
-    from accuracy_rival import Rival
+    from fitting.rival import Rival
 
     return Rival(p, seed).test
 

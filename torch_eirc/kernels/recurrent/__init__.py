@@ -1,0 +1,1 @@
+"""A block of the trainable recurrent modules as one step of autograd, and as one operator."""
