@@ -23,6 +23,8 @@ from triton.backends.compiler import GPUTarget
 from torch_eirc.kernels.gpu import _fused, _kernels
 from torch_eirc.kernels.gpu._launch import LARGEST_BLOCK, Variant
 from torch_eirc.kernels.gpu._self_test import self_test_calls
+from torch_eirc.kernels.gpu.recurrent import _kernels as block_kernels
+from torch_eirc.kernels.gpu.recurrent._self_test import self_test_error
 
 TARGETS = {
     "sm_75": GPUTarget("cuda", 75, 32),
@@ -64,22 +66,36 @@ class CompileOnly:
         return compile_it
 
 
-def compile_all(target, variant):
-    """Each kernel's name and binary."""
+def compiled_by(target, module, call):
+    """The name and the binaries of each of `module`'s kernels, as `call` would launch them."""
     triton.runtime.driver.set_active(AbsentDriver(target))
     kernels = {
         name: CompileOnly(kernel)
-        for name, kernel in vars(_kernels).items()
-        if isinstance(kernel, triton.JITFunction) and kernel.fn.__module__ == _kernels.__name__
+        for name, kernel in vars(module).items()
+        if isinstance(kernel, triton.JITFunction) and kernel.fn.__module__ == module.__name__
+        if not name.startswith("_")
     }
-    with mock.patch.multiple(_kernels, **kernels):
+    with mock.patch.multiple(module, **kernels):
+        call()
+    return [(name, list(kernel.binaries.values())) for name, kernel in kernels.items()]
+
+
+def compile_layer(target, variant):
+    def call():
         for loop in LOOPS:
             for network, arguments in self_test_calls(_fused, loop, variant, torch.device("cpu")):
                 getattr(_fused, loop)(network, *arguments)
-    for name, kernel in kernels.items():
-        if len(kernel.binaries) != 1:
-            raise SystemExit(f"{name}: expected one binary, got {len(kernel.binaries)}")
-        yield name, *kernel.binaries.values()
+
+    for name, binaries in compiled_by(target, _kernels, call):
+        if len(binaries) != 1:
+            raise SystemExit(f"{name}: expected one binary, got {len(binaries)}")
+        yield name, *binaries
+
+
+def compile_block(target, dtype):
+    """The recurrent block's kernels, which serve any width."""
+    found = compiled_by(target, block_kernels, lambda: self_test_error(dtype, torch.device("cpu")))
+    return [(name, binary) for name, binaries in found for binary in binaries]
 
 
 def registers_and_spills(binary):
@@ -98,8 +114,14 @@ def registers_and_spills(binary):
 
 
 def measurements(options):
-    for target, dtype, block in itertools.product(options.target, options.dtype, options.neurons):
-        for name, binary in compile_all(TARGETS[target], Variant(getattr(torch, dtype), block)):
+    for target, dtype, block in itertools.product(
+        options.target, options.dtype, [*options.neurons, "any"]
+    ):
+        if block == "any":
+            binaries = compile_block(TARGETS[target], getattr(torch, dtype))
+        else:
+            binaries = compile_layer(TARGETS[target], Variant(getattr(torch, dtype), block))
+        for name, binary in binaries:
             registers, spilled = registers_and_spills(binary)
             yield {
                 "kernel": name,
@@ -117,7 +139,7 @@ def main():
     dtypes = ["float32", "float64"]
     parser.add_argument("--target", nargs="+", choices=TARGETS, default=list(TARGETS))
     parser.add_argument("--dtype", nargs="+", choices=dtypes, default=dtypes)
-    parser.add_argument("--neurons", nargs="+", type=int, choices=BLOCKS, default=BLOCKS)
+    parser.add_argument("--neurons", nargs="*", type=int, choices=BLOCKS, default=BLOCKS)
     parser.add_argument("--json", action="store_true", help="print one JSON object to a line")
     options = parser.parse_args()
     if triton.knobs.runtime.interpret:
@@ -129,8 +151,8 @@ def main():
             continue
         if number == 0:
             print(f"Triton {triton.__version__}")
-            print("".join(f"{title:<15}" for title in row).rstrip())
-        print("".join(f"{value:<15}" for value in row.values()).rstrip(), flush=True)
+            print("".join(f"{title:<24}" for title in row).rstrip())
+        print("".join(f"{value:<24}" for value in row.values()).rstrip(), flush=True)
 
 
 if __name__ == "__main__":

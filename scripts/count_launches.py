@@ -9,9 +9,10 @@ from unittest import mock
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_eirc import EIReservoirLayer
+from torch_eirc import EIReservoirLayer, EIReservoirLSTM
 from torch_eirc.kernels import _portable
-from torch_eirc.kernels.gpu import _fused, _launch
+from torch_eirc.kernels.gpu import _choice, _fused, _launch
+from torch_eirc.kernels.gpu.recurrent._block import BlockPass
 from torch_eirc.nn.state._buffers import network_of
 
 SIZE, STEPS = 500, 1000
@@ -46,6 +47,22 @@ def count(loops, loop, batch, steps=STEPS):
     return operations.count, launch.call_count
 
 
+def count_lstm(steps=STEPS):
+    """The same for a whole call of one layer of `EIReservoirLSTM`, and its backward pass."""
+    lstm, inputs = EIReservoirLSTM(8, SIZE, backend="triton"), torch.zeros(steps, 32, 8)
+    wanted, grad = [inputs.requires_grad_(), *lstm.parameters()], torch.zeros(steps, 32, SIZE)
+    with (
+        mock.patch.object(_launch, "launch") as launch,
+        mock.patch.object(_choice, "triton_block_pass", lambda *_: BlockPass),
+        mock.patch("torch_eirc.kernels.recurrent._lstm.is_unobserved", lambda _: True),
+    ):
+        lstm(inputs)  # the first call sends the wiring to the device
+        launch.reset_mock()
+        with Operations() as operations:
+            torch.autograd.grad(lstm(inputs)[0], wanted, grad)
+    return operations.count, launch.call_count
+
+
 def main():
     print(f"{STEPS:,} steps of {SIZE} neurons")
     for loop, batch in CALLS:
@@ -55,6 +72,9 @@ def main():
             f"{loop}, batch {batch}: torch {plain:,} operations; "
             f"triton {operations} operations and {launches:,} launches"
         )
+    print(
+        "EIReservoirLSTM, forward and backward: {} operations and {} launches".format(*count_lstm())
+    )
 
 
 if __name__ == "__main__":

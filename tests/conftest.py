@@ -56,11 +56,11 @@ def launches(monkeypatch):
     """Counts Triton launches by kernel name, leaving out those of a kernel's first trial."""
     from torch_eirc.kernels.gpu import _choice, _launch
 
-    counts, launch, trial = Counter(), _launch.Launcher.__call__, _choice.self_test_error
+    counts, launch, trial = Counter(), _launch.launch, _choice._fault
 
-    def counted(self, kernel, *arguments):
+    def counted(kernel, *arguments, **constants):
         counts[kernel.fn.__name__] += 1
-        launch(self, kernel, *arguments)
+        launch(kernel, *arguments, **constants)
 
     def uncounted(*arguments):
         before = counts.copy()
@@ -70,6 +70,6 @@ def launches(monkeypatch):
             counts.clear()
             counts.update(before)
 
-    monkeypatch.setattr(_launch.Launcher, "__call__", counted)
-    monkeypatch.setattr(_choice, "self_test_error", uncounted)
+    monkeypatch.setattr(_launch, "launch", counted)
+    monkeypatch.setattr(_choice, "_fault", uncounted)
     return counts

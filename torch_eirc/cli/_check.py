@@ -11,7 +11,7 @@ import torch
 from .. import __version__
 from .._checks import device_of, whole_number
 from ..diagnostics._agreement import PATHS, TOLERANCE, Setup, backends_on, difference
-from ..diagnostics._timing import CASES, GRU, seconds
+from ..diagnostics._timing import CASES, GRU, LSTM, seconds, training_seconds
 from ..functional._network import precise_device
 
 _FIRST_COLUMN, _COLUMN = 28, 16
@@ -114,6 +114,14 @@ def _print_timings(device: torch.device, size: int, steps: int, problems: list[s
         cells = [partial(seconds, action, batch, *who, size, steps) for who in contenders.values()]
         times = [_attempt(partial(_milliseconds, cell), problems) for cell in cells]
         _print_row(f"{action}, batch {batch}", times)
+
+    contenders = {LSTM if name == GRU else name: who for name, who in contenders.items()}
+    contenders[LSTM] = LSTM, device
+    print("\nThe same for EIReservoirLSTM, with as many inputs")
+    _print_row("", list(contenders))
+    cells = [partial(training_seconds, 32, *who, size, steps) for who in contenders.values()]
+    times = [_attempt(partial(_milliseconds, cell), problems) for cell in cells]
+    _print_row("training step, batch 32", times)
 
 
 def _milliseconds(measure: Callable[[], float | None]) -> str:

@@ -13,6 +13,7 @@ from ..nn.layer._layer import EIReservoirLayer
 from ..nn.models._computer import ReservoirComputer
 from ..nn.models._ensemble import EIReservoirEnsemble
 from ..nn.readout._readout import RidgeReadout
+from ..nn.recurrent._lstm import EIReservoirLSTM
 
 TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-9}
 _CHANNELS, _STEPS = 3, 6
@@ -100,6 +101,15 @@ def _ensemble(setup: Setup) -> Sequence[Tensor]:
     return ensemble.adapt(inputs), *ensemble(inputs)
 
 
+def _lstm(setup: Setup) -> Sequence[Tensor]:
+    where: dict[str, Any] = {"backend": setup.backend, "device": setup.device, "dtype": setup.dtype}
+    lstm = EIReservoirLSTM(_CHANNELS, setup.size, bidirectional=True, seed=0, **where)
+    inputs = setup.inputs(2).requires_grad_()
+    output, (h_n, c_n) = lstm(_ragged(inputs))
+    loss = output.data.square().sum() + c_n.sum()
+    return output.data, h_n, c_n, *torch.autograd.grad(loss, [inputs, *lstm.parameters()])
+
+
 PATHS: dict[str, Callable[[Setup], Sequence[Tensor]]] = {
     "run": _run,
     "ragged gradient": _gradient,
@@ -109,4 +119,5 @@ PATHS: dict[str, Callable[[Setup], Sequence[Tensor]]] = {
     "design": _design,
     "fit and forecast": _forecast,
     "ensemble": _ensemble,
+    "EIReservoirLSTM": _lstm,
 }

@@ -1,4 +1,4 @@
-"""How long a layer's calls take on a device, and `nn.GRU`'s of the same size."""
+"""How long a layer's calls take on a device, and a training step, beside torch's own modules."""
 
 import statistics
 import time
@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from ..kernels.gpu._choice import without_fallback
 from ..nn.execution._chunks import runner_of
 from ..nn.layer._layer import EIReservoirLayer
+from ..nn.recurrent._lstm import EIReservoirLSTM
 
-GRU = "nn.GRU"
+GRU, LSTM = "nn.GRU", "nn.LSTM"
 CASES = [
     ("run", 1),
     ("run", 32),
@@ -32,8 +33,27 @@ def seconds(
     """
     inputs = torch.rand(batch, steps, 1, dtype=torch.float32, device=device)
     call = _call(action, _model(contender, size).to(device, torch.float32), inputs)
-    if call is None:
-        return None
+    return None if call is None else _median_seconds(call, device)
+
+
+def training_seconds(
+    batch: int, contender: str, device: torch.device, size: int, steps: int
+) -> float:
+    """The same for a step of SGD on `EIReservoirLSTM` with a back end, or on `LSTM`."""
+    is_ours = contender != LSTM
+    model = EIReservoirLSTM(size, size, backend=contender) if is_ours else nn.LSTM(size, size)
+    optimizer = torch.optim.SGD(model.to(device, torch.float32).parameters(), 1e-3)
+    inputs = torch.rand(steps, batch, size, dtype=torch.float32, device=device)
+
+    def step() -> None:
+        optimizer.zero_grad()
+        model(inputs)[0].square().mean().backward()
+        optimizer.step()
+
+    return _median_seconds(step, device)
+
+
+def _median_seconds(call: Callable[[], object], device: torch.device) -> float:
     times: list[float] = []
     with without_fallback():
         _timed(call, device)  # compiles

@@ -21,6 +21,10 @@ def is_fused(backend: str, device: torch.device) -> bool:
     return backend in ("auto", "numba") and device.type == "cpu"
 
 
+def wants_triton(backend: str, device: torch.device) -> bool:
+    return backend == "triton" or (backend == "auto" and device.type in _TRITON_DEVICES)
+
+
 def loops_for(backend: str, loop: str, network: Network, arguments: Arguments) -> ModuleType:
     """The module whose function named `loop` is to get these checked arguments."""
     sequences, state = arguments[:2]
@@ -28,7 +32,7 @@ def loops_for(backend: str, loop: str, network: Network, arguments: Arguments) -
     numba = is_fused(backend, device)
     if not (sequences.numel() and state.numel()):  # no fused kernel need handle an empty axis
         return _portable
-    if backend == "triton" or (backend == "auto" and device.type in _TRITON_DEVICES):
+    if wants_triton(backend, device):
         from .gpu._choice import triton_loops
 
         outputs = len(arguments[-1]) if loop == "forecast" else 0

@@ -17,6 +17,7 @@ from torch_eirc.nn.state._buffers import network_of
 
 ROOT = Path(__file__).parents[3]
 KERNELS = {"run_steps", "backward_steps", "adapt_steps", "adapt_to_rates", "forecast_steps"}
+BLOCK_KERNELS = {"glu_rows", "glu_rows_backward", "shunted_steps", "shunted_steps_backward"}
 
 
 def python(*arguments, **environment):
@@ -38,8 +39,8 @@ def test_every_kernel_compiles_for_sm_80(triton_device, tmp_path):
     options = ["--target", "sm_80", "--neurons", "512", "4096", "--json"]
     output = python("scripts/compile_kernels.py", *options, TRITON_CACHE_DIR=str(tmp_path))
     rows = [json.loads(line) for line in output.splitlines()]
-    assert {row["kernel"] for row in rows} == KERNELS
-    assert len(rows) == 4 * len(KERNELS)
+    assert {row["kernel"] for row in rows} == KERNELS | BLOCK_KERNELS
+    assert len(rows) == 4 * len(KERNELS) + 2 * 6  # the two time loops come with and without links
     for row in rows:
         assert 0 < row["registers"] <= 128, row  # what 16 warps may have
         assert row["shared_bytes"] <= 48 * 1024, row

@@ -8,6 +8,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 from torch_eirc.kernels.gpu import _launch
 from torch_eirc.kernels.gpu._self_test import self_test_calls
@@ -65,12 +66,13 @@ def breaches(triton_device, monkeypatch):
     from triton.runtime.interpreter import interpreter_builder as builder
 
     from torch_eirc.kernels.gpu import _fused
+    from torch_eirc.kernels.gpu.recurrent._self_test import self_test_error
 
-    audits, launch = [], _launch.Launcher.__call__
+    audits, launch = [], _launch.launch
 
-    def audited(self, kernel, programs, *arguments):
-        audits.append(Audit([*self.layout, *filter(torch.is_tensor, arguments)]))
-        launch(self, kernel, programs, *arguments)
+    def audited(*arguments, **constants):
+        audits.append(Audit(list(filter(torch.is_tensor, tree_leaves(arguments)))))
+        launch(*arguments, **constants)
 
     def watch(name, note):
         original = getattr(builder, name)
@@ -80,19 +82,23 @@ def breaches(triton_device, monkeypatch):
     watch("create_barrier", lambda: audits[-1].barrier())
     watch("create_masked_load", lambda at, mask, *_: audits[-1].touch(at, mask, False))
     watch("create_masked_store", lambda at, _, mask, *rest: audits[-1].touch(at, mask, True))
-    monkeypatch.setattr(_launch.Launcher, "__call__", audited)
+    monkeypatch.setattr(_launch, "launch", audited)
     monkeypatch.setattr(_launch.Launcher, "steps_per_launch", lambda *_: 2)
 
     def run(loop):
         variant = _launch.Variant(torch.float32, 128)
-        for network, arguments in self_test_calls(_fused, loop, variant, triton_device):
-            getattr(_fused, loop)(network, *arguments)
+        if loop == "recurrent block":
+            self_test_error(torch.float32, triton_device)
+        else:
+            for network, arguments in self_test_calls(_fused, loop, variant, triton_device):
+                getattr(_fused, loop)(network, *arguments)
+        assert audits
         return set().union(*(audit.finish() for audit in audits))
 
     return run
 
 
-@pytest.mark.parametrize("loop", LOOPS)
+@pytest.mark.parametrize("loop", [*LOOPS, "recurrent block"])
 def test_no_kernel_can_race_or_leave_its_tensors(breaches, loop):
     assert breaches(loop) == set()
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import linear, silu
@@ -24,6 +25,11 @@ class GLUConfig(NamedTuple):
     @property
     def rows(self) -> int:
         return self.size + self.gates + self.shunts
+
+    def lr_multipliers(self) -> np.ndarray:
+        """Each row's."""
+        is_value = np.arange(self.rows) < self.size
+        return np.where(is_value, self.value_lr_multiplier, self.gate_lr_multiplier)
 
 
 def gated_linear(

@@ -99,8 +99,7 @@ def initial_weights(block: Block, generator: np.random.Generator) -> list[np.nda
         block.stages, [block.input_size, *block.neurons], _ROW_NORMS, strict=True
     ):
         glu, bound = stage.glu, math.sqrt(3 / inputs)
-        values, gates = norms[0] / glu.value_lr_multiplier, norms[1] / glu.gate_lr_multiplier
-        scale = np.where(np.arange(glu.rows) < glu.size, values, gates)
+        scale = np.where(np.arange(glu.rows) < glu.size, *norms) / glu.lr_multipliers()
         weights.append(scale[:, None] * generator.uniform(-bound, bound, (glu.rows, inputs)))
     return weights
 

@@ -1,7 +1,7 @@
 """The order in which a block visits the rows of its input."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,14 +21,18 @@ class Steps(NamedTuple):
             return values.shape[0 if self.batch_first else 1]
         return int(self.batch_sizes[0])
 
+    def lengths(self) -> Tensor:
+        """Of packed sequences, on the CPU."""
+        sizes: Any = self.batch_sizes
+        sequences = torch.arange(int(sizes[0]), device="cpu")
+        return len(sizes) - torch.searchsorted(sizes.flip(0), sequences, right=True)
+
     def last(self, values: Tensor) -> Tensor:
         """The row (B, width) that each sequence visits last."""
         if self.batch_sizes is None:
             return values.select(int(self.batch_first), 0 if self.reverse else -1)
         count = self.sequences(values)
-        if self.reverse:
-            return values.narrow(0, 0, count)
-        return values.index_select(0, _sent(_mirrored(self.batch_sizes, count), values.device))
+        return values.narrow(0, 0, count) if self.reverse else self._mirrored(values, count)
 
     def flipped(self, values: Tensor) -> Tensor:
         """Each sequence from its own end, if `reverse`."""
@@ -36,9 +40,16 @@ class Steps(NamedTuple):
             return values
         if self.batch_sizes is None:
             return values.flip(int(self.batch_first))
-        return values.index_select(
-            0, _sent(_mirrored(self.batch_sizes, len(values)), values.device)
-        )
+        return self._mirrored(values, len(values))
+
+    def _mirrored(self, values: Tensor, rows: int) -> Tensor:
+        """For each of the first packed `rows`, the one as far from its sequence's other end."""
+        sizes: Any = self.batch_sizes
+        starts, row = sizes.cumsum(0) - sizes, torch.arange(rows, device="cpu")
+        step = torch.searchsorted(starts, row, right=True) - 1
+        sequence = row - starts[step]
+        index = starts[self.lengths()[sequence] - 1 - step] + sequence
+        return values.index_select(0, index.to(values.device, non_blocking=True))
 
     def scan(
         self, step: Callable[..., tuple[Tensor, Tensor]], state: Tensor, *sequences: Tensor
@@ -62,17 +73,3 @@ class Steps(NamedTuple):
             outputs.append(output)
         outputs = outputs[::order]
         return torch.stack(outputs, time) if sizes is None else torch.cat(outputs), state
-
-
-def _mirrored(batch_sizes: Tensor, rows: int) -> Tensor:
-    """For each of the first `rows` packed rows, the one as far from its sequence's other end."""
-    starts = batch_sizes.cumsum(0) - batch_sizes
-    row = torch.arange(rows, device="cpu")
-    step = torch.searchsorted(starts, row, right=True) - 1
-    sequence = row - starts[step]
-    length = len(batch_sizes) - torch.searchsorted(batch_sizes.flip(0), sequence, right=True)
-    return starts[length - 1 - step] + sequence
-
-
-def _sent(index: Tensor, device: torch.device) -> Tensor:
-    return index.to(device, non_blocking=True)

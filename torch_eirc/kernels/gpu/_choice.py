@@ -3,9 +3,10 @@
 import functools
 import importlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 import torch
 
@@ -20,7 +21,7 @@ OLDEST_TRITON = (3, 4)  # before it tl.gather is missing, or reported to abort t
 _MOST_LINKS_FOR_AUTO = 2**18
 _REPORT = "Please report this with the output of `torch-eirc check`"
 
-_verdicts: dict[tuple[str, Variant, torch.device], str | None] = {}  # the fault found, if any
+_verdicts: dict[tuple[str, torch.device], str | None] = {}  # the fault found, if any
 _warned: set[str] = set()
 _strict = False
 
@@ -52,19 +53,44 @@ def triton_loops(loop: str, network: Network, outputs: int, by_name: bool) -> Mo
     if variant.block > LARGEST_BLOCK:
         _decline("size", f"its kernels hold at most {LARGEST_BLOCK:,} neurons or fed channels")
         return None
+    kernel = f"its {loop} kernel for {variant.block} neurons in {variant.dtype}"
+
+    def trial() -> float:
+        return self_test_error(_loops(), loop, variant, device)
+
+    return _loops() if _is_trusted(kernel, variant.dtype, device, trial) else None
+
+
+def triton_block_pass(dtype: torch.dtype, device: torch.device) -> Any:
+    """The Triton back end's `BlockPass`, if it can run."""
+
+    def trial() -> float:
+        from .recurrent._self_test import self_test_error
+
+        return self_test_error(dtype, device)
+
+    if not _is_trusted(f"its recurrent block in {dtype}", dtype, device, trial):
+        return None
+    from .recurrent._block import BlockPass
+
+    return BlockPass
+
+
+def _is_trusted(
+    kernel: str, dtype: torch.dtype, device: torch.device, trial: Callable[[], float]
+) -> bool:
+    """Whether Triton runs here, and `kernel` passes its `trial`, which runs once in a process."""
     if obstacle := obstacle_on(device):
         _decline("setup", obstacle)
-        return None
-    key = loop, variant, device
-    if key not in _verdicts:
-        if is_capturing(device):  # the self-test reads its result on the host
+        return False
+    if (kernel, device) not in _verdicts:
+        if is_capturing(device):  # the trial reads its result on the host
             _decline("capture", "it is untried; call the layer once before capturing a CUDA graph")
-            return None
-        _verdicts[key] = _fault(loop, variant, device)
-    if fault := _verdicts[key]:
+            return False
+        _verdicts[kernel, device] = _fault(kernel, TOLERANCE[dtype], trial)
+    if fault := _verdicts[kernel, device]:
         _decline("fault", fault)
-        return None
-    return _loops()
+    return not fault
 
 
 @functools.cache
@@ -87,16 +113,15 @@ def _loops() -> ModuleType:
     return importlib.import_module("._fused", __package__)
 
 
-def _fault(loop: str, variant: Variant, device: torch.device) -> str | None:
-    kernel = f"its {loop} kernel for {variant.block} neurons in {variant.dtype}"
+def _fault(kernel: str, tolerance: float, trial: Callable[[], float]) -> str | None:
     try:
-        error = self_test_error(_loops(), loop, variant, device)
+        error = trial()
     except torch.OutOfMemoryError:  # no fault of the kernel, so the next call tries again
         raise
     except Exception as failure:
         last_line = (str(failure).strip().splitlines() or [""])[-1]
         return f"{kernel} failed to build or run ({type(failure).__name__}: {last_line}). {_REPORT}"
-    if not error <= TOLERANCE[variant.dtype]:
+    if not error <= tolerance:
         return f"{kernel} differs from the torch back end by {error:.2g}. {_REPORT}"
     return None
 

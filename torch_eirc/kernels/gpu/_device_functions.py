@@ -5,8 +5,19 @@
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable
+from typing import Any
+
 import triton
 import triton.language as tl
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """Compile once for each dtype and block, so that the code that was checked is what runs."""
+    names = inspect.signature(function).parameters
+    varying = [name for name in names if name.islower() and name != "layout"]
+    return triton.jit(function, do_not_specialize=varying)
 
 
 @triton.jit

@@ -9,24 +9,12 @@ views that begin there, and a `..._stride` is the length of the time axis behind
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable
-from typing import Any
-
-import triton
 import triton.language as tl
 
-from ._device_functions import fire, grow_inhibition, live_steps, multiply, neurons_of
+from ._device_functions import fire, grow_inhibition, kernel, live_steps, multiply, neurons_of
 
 
-def _kernel(function: Callable[..., None]) -> Any:
-    """Compile once for each dtype and block, so that the code that was checked is what runs."""
-    names = inspect.signature(function).parameters
-    varying = [name for name in names if name.islower() and name != "layout"]
-    return triton.jit(function, do_not_specialize=varying)
-
-
-@_kernel
+@kernel
 def run_steps(
     layout: tl.tuple,
     size: tl.tensor,
@@ -64,7 +52,7 @@ def run_steps(
     tl.store(state + neuron, potential, real)
 
 
-@_kernel
+@kernel
 def backward_steps(
     layout: tl.tuple,  # of the transposed weights
     size: tl.tensor,
@@ -105,7 +93,7 @@ def backward_steps(
     tl.store(rate_grad + neuron, through_rate, real)
 
 
-@_kernel
+@kernel
 def adapt_steps(
     layout: tl.tuple,  # whose weights change in place
     size: tl.tensor,
@@ -142,7 +130,7 @@ def adapt_steps(
         tl.debug_barrier()
 
 
-@_kernel
+@kernel
 def adapt_to_rates(
     layout: tl.tuple,  # whose weights change in place
     size: tl.tensor,
@@ -167,7 +155,7 @@ def adapt_to_rates(
         grow_inhibition(layout, member, size, links, neuron, total / alive, BLOCK, LEVELS)
 
 
-@_kernel
+@kernel
 def forecast_steps(
     layout: tl.tuple,
     size: tl.tensor,

@@ -40,6 +40,20 @@ class Variant(NamedTuple):
         return 8 * 32 * self.warps // self.block
 
 
+def launch(
+    kernel: Any, device: torch.device, programs: int, warps: int, *arguments: Any, **constants: Any
+) -> None:
+    # Triton launches on the current device, whichever one the tensors are on.
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        kernel[(programs,)](
+            *arguments,
+            **constants,
+            num_warps=warps,
+            num_stages=1,  # no prefetching, which could move a load across a barrier
+            enable_fp_fusion=True,  # the default differs between releases
+        )
+
+
 class Launcher:
     """Launches kernels on reservoirs that it lays out once."""
 
@@ -50,20 +64,9 @@ class Launcher:
         self._device = network.leak.device
 
     def __call__(self, kernel: Any, programs: int, *arguments: Any) -> None:
-        variant = self._variant
-        # Triton launches on the current device, whichever one the tensors are on.
-        with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
-            kernel[(programs,)](
-                self.layout,
-                self._size,
-                self._links,
-                *arguments,
-                BLOCK=variant.block,
-                LEVELS=variant.levels,
-                num_warps=variant.warps,
-                num_stages=1,  # no prefetching, which could move a load across a barrier
-                enable_fp_fusion=True,  # the default differs between releases
-            )
+        variant, sizes = self._variant, (self.layout, self._size, self._links)
+        constants = {"BLOCK": variant.block, "LEVELS": variant.levels}
+        launch(kernel, self._device, programs, variant.warps, *sizes, *arguments, **constants)
 
     def steps_per_launch(self, programs: int, turns: int = 1) -> int:
         """For `programs` that each step `turns` sequences."""

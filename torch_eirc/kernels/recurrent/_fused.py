@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..._runtime._torch import is_observed, under_transform
 from ...functional.recurrent._block import Block
 from ...functional.recurrent._steps import Steps
-from .._backends import is_fused
+from .._backends import is_fused, wants_triton
 
 Unfused = Callable[..., tuple[Tensor, Tensor]]
 _PLAIN = (Tensor, nn.Parameter, type(None))
@@ -29,8 +29,17 @@ def is_unobserved(tensors: Sequence[Any]) -> bool:
 
 def pass_for(backend: str, inputs: Tensor) -> Any:
     """The `BlockPass` class of the back end that fuses a block on these inputs, or None."""
-    fits = inputs.dtype in (torch.float32, torch.float64) and inputs.numel() > 0
-    return _cpu_pass() if is_fused(backend, inputs.device) and fits else None
+    device = inputs.device
+    numba = is_fused(backend, device)
+    if inputs.dtype not in (torch.float32, torch.float64) or not inputs.numel():
+        return None
+    if wants_triton(backend, device):
+        from ..gpu._choice import triton_block_pass
+
+        if kind := triton_block_pass(inputs.dtype, device):
+            return kind
+        numba = device.type == "cpu"
+    return _cpu_pass() if numba else None
 
 
 @functools.cache

@@ -52,7 +52,7 @@ class ReservoirBlock(nn.Module):
         can_fuse = is_unobserved([inputs, state, *weights]) and not ops.under_autocast(
             inputs.device
         )
-        if can_fuse and (kind := pass_for("auto", inputs)):
+        if can_fuse and inputs.is_cpu and (kind := pass_for("numba", inputs)):
             caches = [cache_for_forward(layer) for layer in (self.fast, self.slow)]
             layouts = [cache.layouts for cache in caches if cache]
             if len(layouts) == 2 and (block := _fused_form(inputs.shape[-1], configs, *layouts)):

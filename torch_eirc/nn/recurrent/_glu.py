@@ -47,8 +47,7 @@ class GatedLinear(nn.Module):
     def reset_parameters(self) -> None:
         generator = np.random.default_rng(seed_from_torch() if self.seed is None else self.seed)
         (rows, inputs), config = self.weight.shape, self.config
-        is_gate = np.arange(rows) >= config.size
-        multiplier = np.where(is_gate, config.gate_lr_multiplier, config.value_lr_multiplier)
+        is_gate, multiplier = np.arange(rows) >= config.size, config.lr_multipliers()
         bound = self.init_scale / math.sqrt(inputs)
         weight = generator.uniform(-bound, bound, (rows, inputs)) / multiplier[:, None]
         bias = is_gate * self.gate_bias / (BIAS_LR_MULTIPLIER * multiplier)

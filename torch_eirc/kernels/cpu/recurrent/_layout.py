@@ -31,8 +31,7 @@ def layout_of(block: Block, dtype: Any) -> list[StageLayout]:
 def _stage(stage: Stage, column: int, dtype: Any) -> StageLayout:
     glu = stage.glu
     multiplier, offset = np.zeros((2, glu.rows + 16), dtype)
-    multiplier[: glu.size] = glu.value_lr_multiplier
-    multiplier[glu.size : glu.rows] = glu.gate_lr_multiplier
+    multiplier[: glu.rows] = glu.lr_multipliers()
     if stage.shunt_bias is not None:
         offset[glu.size + glu.gates : glu.rows] = stage.shunt_bias
     neurons = stage.motifs and _neurons(stage.motifs, column, glu, dtype)
