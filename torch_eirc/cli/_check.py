@@ -2,7 +2,7 @@
 
 import argparse
 import platform
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from importlib import import_module
 
@@ -111,17 +111,21 @@ def _print_timings(device: torch.device, size: int, steps: int, problems: list[s
     print(f"\nMilliseconds for {steps} steps of {size} neurons in float32")
     _print_row("", list(contenders))
     for action, batch in CASES:
-        cells = [partial(seconds, action, batch, *who, size, steps) for who in contenders.values()]
-        times = [_attempt(partial(_milliseconds, cell), problems) for cell in cells]
-        _print_row(f"{action}, batch {batch}", times)
+        calls = [partial(seconds, action, batch, *who, size, steps) for who in contenders.values()]
+        _print_times(f"{action}, batch {batch}", calls, problems)
 
     contenders = {LSTM if name == GRU else name: who for name, who in contenders.items()}
     contenders[LSTM] = LSTM, device
     print("\nThe same for EIReservoirLSTM, with as many inputs")
     _print_row("", list(contenders))
-    cells = [partial(training_seconds, 32, *who, size, steps) for who in contenders.values()]
-    times = [_attempt(partial(_milliseconds, cell), problems) for cell in cells]
-    _print_row("training step, batch 32", times)
+    cells = (partial(training_seconds, 32, *who, size, steps) for who in contenders.values())
+    _print_times("training step, batch 32", cells, problems)
+
+
+def _print_times(
+    label: str, cells: Iterable[Callable[[], float | None]], problems: list[str]
+) -> None:
+    _print_row(label, [_attempt(partial(_milliseconds, cell), problems) for cell in cells])
 
 
 def _milliseconds(measure: Callable[[], float | None]) -> str:

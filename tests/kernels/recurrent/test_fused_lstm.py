@@ -115,6 +115,17 @@ def test_compile(compiler, backend):
         pytest.skip("Inductor needs a C++ compiler")
 
 
+def test_compile_on_packed_input():
+    torch.compiler.reset()
+    lstm, inputs = small(3, 9, bidirectional=True), rand(3, 5, 3)
+
+    def call(x, hx):
+        return lstm(pack_padded_sequence(x, [2, 5, 4], True, False), hx)
+
+    compiled = torch.compile(call, backend="aot_eager")
+    close(gradients(lstm, inputs, compiled), gradients(lstm, inputs, call))
+
+
 @pytest.mark.parametrize("recording", [False, True])
 def test_an_exported_program_takes_any_shape_and_still_trains(recording):
     lstm, file = small(3, 9, 2, bidirectional=True), io.BytesIO()

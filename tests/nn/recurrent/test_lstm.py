@@ -83,6 +83,7 @@ def test_arguments_attributes_and_shapes_are_those_of_an_lstm(shape, arguments):
         assert getattr(ours, name) == getattr(theirs, name)
     their_names = [name for name, _ in theirs.named_parameters() if "weight_hr" not in name]
     assert [name for name, _ in ours.named_parameters()] == their_names
+    assert ours._all_weights == [[n for n in row if "_hr" not in n] for row in theirs._all_weights]
     assert repr(ours).removeprefix("EIReservoir") == repr(theirs)
 
 

@@ -172,7 +172,7 @@ def gradients(rnn, inputs, loss=lambda outputs: outputs.sin().sum(), call=None):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-13), (torch.float32, 5e-6)])
-@pytest.mark.parametrize("steps", [slice(None), slice(-1, None), slice(3, 100, 40)])
+@pytest.mark.parametrize("steps", [slice(None), slice(-1, None), slice(3, 100, 40), slice(0)])
 def test_fused_gradients_equal_autograd(dtype, tolerance, steps, threads):
     inputs = torch.randn(21, 110, 18, dtype=dtype)
     fused, plain = (

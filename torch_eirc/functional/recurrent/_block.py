@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import pad, rms_norm
 
 from ._glu import GLUConfig, gated_linear
 from ._steps import Steps
@@ -69,6 +69,14 @@ class Block:
         return [len(stage.motifs.leak) for stage in self.stages if stage.motifs is not None]
 
     @cached_property
+    def weight_shapes(self) -> list[tuple[int, ...]]:
+        shapes: list[tuple[int, ...]] = []
+        for k, stage in enumerate(self.stages):
+            rows = stage.glu.rows
+            shapes += [(rows, sum(self.neurons[:k]) or self.input_size), (rows,), (rows,)]
+        return shapes
+
+    @cached_property
     def tape_widths(self) -> list[int]:
         """What a fused pass keeps of each row: the rates, each stage's products, and then what else
         each stage needs to go back. The last are in whole sixteens, for the CPU's vectors.
@@ -111,10 +119,8 @@ def run_block(
             rates.append(rate)
             last.append(potential)
             features = torch.cat(rates, -1) if k else rate
-    summed = (residual + drive).to(features.dtype)
-    outputs = (
-        block.output_scale * summed * (summed.square().mean(-1, True) + block.norm_eps).rsqrt()
-    )
+    summed = residual + drive if previous is None else (residual + drive).to(previous.dtype)
+    outputs = block.output_scale * rms_norm(summed, summed.shape[-1:], eps=block.norm_eps)
     if previous is not None:
         outputs, _ = steps.scan(_shunted_step, previous, outputs, shunts)
     return outputs, torch.cat(last, 1)

@@ -53,16 +53,13 @@ def check_block(block: Block, steps: Steps, inputs: Tensor, *tensors: Any) -> No
     """The loops trust these, and a user may have replaced a parameter or made a packed batch."""
     if (sizes := steps.batch_sizes) is not None:
         counts = sizes.numpy()
-        if counts.sum() != len(inputs) or counts[-1] < 1 or (counts[1:] > counts[:-1]).any():
+        if counts.sum() != len(inputs) or (counts < 1).any() or (counts[1:] > counts[:-1]).any():
             raise ValueError(
                 f"input: expected batch_sizes that never rise and add up to {len(inputs)} rows; "
                 "make the batch with pack_sequence or pack_padded_sequence"
             )
-    count, neurons = steps.sequences(inputs), block.neurons
-    shapes: list[tuple[int, ...]] = [(count, block.stages[-1].glu.size), (count, sum(neurons))]
-    for k, stage in enumerate(block.stages):
-        rows = stage.glu.rows
-        shapes += [(rows, sum(neurons[:k]) or block.input_size), (rows,), (rows,)]
+    count, outputs = steps.sequences(inputs), block.stages[-1].glu.size
+    shapes = [(count, outputs), (count, sum(block.neurons)), *block.weight_shapes]
     fits = inputs.shape[-1] == block.input_size and inputs.dim() == 2 + (sizes is None)
     dtype, device = inputs.dtype, inputs.device
     for tensor, shape in zip(tensors, shapes, strict=True):

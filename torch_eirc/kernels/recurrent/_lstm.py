@@ -36,7 +36,8 @@ def run(backend: str, steps: Steps, *arguments: Any) -> tuple[Tensor, Tensor]:
     """The outputs and the last `c`, from the inputs, `h`, `c` and the four parameters."""
     if in_onnx_export():
         _check_onnx(steps, arguments[0])
-    if under_transform() or in_onnx_export():
+        return _unfused(steps, *arguments)
+    if under_transform():
         return _unfused(steps, *arguments)
     if not is_unobserved(arguments):
         # A trace must not depend on whether gradients were on. The backward pass can record too.

@@ -1,7 +1,8 @@
 """One layer of `EIReservoirRNN`, in one direction."""
 
+import weakref
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from ._glu import GatedLinear
 from ._hyperparameters import EXIT, MIDDLE, NORM_EPS, OUTPUT_SCALE, RATE_SCALE, plan_block
 
 ADAPTATION_RATE = 1e-5  # slow neurons sum a change of their inhibition over many steps
+
+_fused_forms: weakref.WeakKeyDictionary[nn.Module, Any] = weakref.WeakKeyDictionary()
 
 
 class ReservoirBlock(nn.Module):
@@ -54,13 +57,20 @@ class ReservoirBlock(nn.Module):
         )
         if can_fuse and inputs.is_cpu and (kind := pass_for("numba", inputs)):
             caches = [cache_for_forward(layer) for layer in (self.fast, self.slow)]
-            layouts = [cache.layouts for cache in caches if cache]
-            if len(layouts) == 2 and (block := _fused_form(inputs.shape[-1], configs, *layouts)):
+            if all(caches) and (block := self._fused_form(inputs.shape[-1], configs, caches)):
                 if state is None:
                     rest = torch.from_numpy(np.concatenate([cache.start for cache in caches]))
                     state = rest.expand(steps.sequences(inputs), -1)
                 return fused_block(kind, unfused, block, steps, inputs, None, state, *weights)
         return unfused(inputs, None, state, *weights)
+
+    def _fused_form(self, inputs: int, glus: Any, caches: list[Any]) -> Block | None:
+        """Made anew only when a reservoir has changed, and so has other layouts."""
+        key = inputs, glus, *(cache.layouts for cache in caches)
+        known = _fused_forms.get(self)
+        if known is None or known[0] != key:
+            known = _fused_forms[self] = key, _block_of(inputs, glus, *key[2:])
+        return known[1]
 
     def _unfused(
         self,
@@ -84,8 +94,7 @@ class ReservoirBlock(nn.Module):
         return steps.flipped(outputs), last
 
 
-@lru_cache(maxsize=256)
-def _fused_form(inputs: int, glus: tuple[GLUConfig, ...], *layouts: Any) -> Block | None:
+def _block_of(inputs: int, glus: tuple[GLUConfig, ...], *layouts: Any) -> Block | None:
     """The block for two reservoirs' present contents, unless a user has rewired them."""
     networks = [one.arrays for one in layouts]
     motifs = [motifs_of(network, RATE_SCALE) for network in networks]

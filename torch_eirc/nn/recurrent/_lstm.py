@@ -41,8 +41,7 @@ class _LSTMBlocks(Recurrent):
         self._version = type(self)._version  # so that a pickle has it too
         factory: dict[str, Any] = {"device": device, "dtype": check.float_dtype(dtype)}
         for suffix, sizes in self._sizes().items():
-            entry, exit = (stage.glu.rows for stage in lstm_block(*sizes).stages)
-            shapes = (entry, sizes[0]), (exit, sizes[1]), (entry,), (exit,)
+            shapes = [lstm_block(*sizes).weight_shapes[k] for k in (0, 3, 1, 4)]
             for name, shape in zip(_NAMES, shapes, strict=True):
                 wanted = self.bias or len(shape) == 2
                 parameter = nn.Parameter(torch.empty(shape, **factory)) if wanted else None
@@ -160,8 +159,13 @@ class EIReservoirLSTM(RecurrentStack, _LSTMBlocks):
     @property
     def all_weights(self) -> list[list[Tensor]]:
         """The parameters of each layer and direction."""
+        return [[getattr(self, name) for name in names] for names in self._all_weights]
+
+    @property
+    def _all_weights(self) -> list[list[str]]:
+        """Their names, under the name by which many initialisers ask `nn.LSTM` for them."""
         names = _NAMES if self.bias else _NAMES[:2]
-        return [[getattr(self, name + suffix) for name in names] for suffix in self._sizes()]
+        return [[name + suffix for name in names] for suffix in self._sizes()]
 
     def forward(
         self, input: Tensor | PackedSequence, hx: tuple[Tensor, Tensor] | None = None
