@@ -10,6 +10,7 @@ from .nn.models._closed_loop import DivergenceWarning
 from .nn.models._computer import ReservoirComputer
 from .nn.models._ensemble import EIReservoirEnsemble
 from .nn.pooling._sequence_model import AutoClassifier
+from .nn.readout._loss import RidgeLoss
 from .nn.readout._readout import RidgeReadout
 from .nn.readout._scaling import AutoFitReport
 from .nn.recurrent._lstm import EIReservoirLSTM, EIReservoirLSTMCell
@@ -30,7 +31,7 @@ if _typing.TYPE_CHECKING:
     from .forecasting._forecast import forecast
     from .io._reader import read_series
     from .metrics import MemoryCapacity, ValidPredictionTime
-    from .training import AdaptationCallback, ClassifierModule, ReservoirModule
+    from .training import AdaptationCallback, ClassifierModule, HybridModule, ReservoirModule
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,7 @@ __all__ = [
     "EIReservoirLSTMCell",
     "EIReservoirLayer",
     "EIReservoirRNN",
+    "HybridModule",
     "LorenzDataModule",
     "MackeyGlassDataModule",
     "MemoryCapacity",
@@ -54,6 +56,7 @@ __all__ = [
     "ReservoirClassifier",
     "ReservoirComputer",
     "ReservoirModule",
+    "RidgeLoss",
     "RidgeReadout",
     "Stream",
     "TimeSeriesDataModule",
@@ -76,7 +79,7 @@ __getattr__ = _lazy.lazy_exports(
         ".forecasting._forecast": ["forecast"],
         ".io._reader": ["read_series"],
         ".metrics": ["MemoryCapacity", "ValidPredictionTime"],
-        ".training": ["AdaptationCallback", "ClassifierModule", "ReservoirModule"],
+        ".training": ["AdaptationCallback", "ClassifierModule", "HybridModule", "ReservoirModule"],
     },
 )
 

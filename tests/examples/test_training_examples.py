@@ -54,3 +54,24 @@ def test_rnn_from_a_yaml_config(run):
     small = ["--data.steps=30", "--trainer.max_epochs=4", "--trainer.enable_progress_bar=false"]
     errors = run("rnn_trainer.py", f"--config={EXAMPLES / 'rnn_trainer.yaml'}", *small)
     assert errors["test error"] < 0.01  # guessing the mean gives 0.17
+
+
+def test_hybrid_module_from_a_yaml_config(run):
+    small = [
+        "--data.train_steps=2000",
+        "--trainer.max_epochs=20",
+        "--trainer.enable_progress_bar=false",
+    ]
+    errors = run("hybrid_trainer.py", f"--config={EXAMPLES / 'hybrid_trainer.yaml'}", *small)
+    assert errors["test RMSE"] < 0.04  # guessing the mean gives 0.11
+
+
+def test_new_sensor(run):
+    errors = run("new_sensor.py")
+    assert errors["new sensor"] > 1
+    assert max(errors["first sensor"], errors["new sensor after one fit"]) < 0.1
+
+
+def test_steering(run):
+    errors = run("steering.py")
+    assert errors["distance when steered"] < 0.05 < 0.2 < errors["distance at half power"]

@@ -141,6 +141,14 @@ def _transparent_run(
         return _portable.run(network, *tensors)
 
 
+def differentiable_forecast(network: Network, *tensors: Tensor) -> Tensor:
+    """`forecast` in torch operations, which autograd follows step by step."""
+    network = _arguments.checked_network(list(network))
+    _arguments.check_link_ends(network, readable=False)
+    with full_precision(network.leak.device):
+        return _portable.forecast(network, *_arguments.for_forecast(network, *tensors))
+
+
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
     ctx.backend, network, _, state, lengths = inputs
     if any(tensor.requires_grad for tensor in network):

@@ -141,18 +141,20 @@ def forecast(
     Step 0 of `inputs` (M, B, H, F) is the one that `state` has just consumed. In each later step,
     the previous outputs replace the channels `feedback` (O,).
     """
-    product, rate = _product(network), firing_rate(network, state)
-    outputs = state.new_empty(*inputs.shape[:3], len(feedback))
+    tracked = _is_tracked(inputs, state)
+    product, rate = _product(network, tracked), firing_rate(network, state)
+    outputs, output = _Steps(inputs, len(feedback), tracked), None
     for step, now in enumerate(inputs.unbind(2)):
-        if step:
-            now = now.index_copy(2, feedback, outputs.select(2, step - 1))
+        if output is not None:
+            now = now.index_copy(2, feedback, output)
             state = next_potential(network, state, product(rate), now)
             rate = firing_rate(network, state)
         features = torch.cat([rate, now], 2)
         if not step:
             read = _reader(features, weight, bias)
-        outputs.select(2, step).copy_(read(features))
-    return outputs
+        output = read(features).to(state.dtype)
+        outputs.put(step, output)
+    return outputs.result()
 
 
 def _reader(first: Tensor, weight: Tensor, bias: Tensor) -> Callable[[Tensor], Tensor]:

@@ -51,11 +51,7 @@ class BatchReader:
             )
         self._model, self._washout = model, washout
         self._collates = getattr(loader, "batch_sampler", None) is not None
-        # The sampler evens out the ranks by appending repeats; a rank's real samples come first.
-        sampler = distributed_sampler(loader)
-        self._remaining: int | None = None
-        if sampler is not None:
-            self._remaining = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
+        self._remaining = own_samples(loader)
 
     def read(self, batch: Any, with_targets: bool = True) -> Rows:
         """Parse `(inputs, targets)` or `(inputs, targets, mask)`; without targets, also inputs."""
@@ -121,6 +117,13 @@ def distributed_sampler(loader: Any) -> Any:
         if isinstance(sampler := getattr(owner, "sampler", None), DistributedSampler):
             return sampler
     return None
+
+
+def own_samples(loader: Any) -> int | None:
+    """How many samples this rank has before the repeats by which a sampler evens out the ranks."""
+    if (sampler := distributed_sampler(loader)) is None:
+        return None
+    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))
 
 
 def in_layout(layer: EIReservoirLayer, values: Tensor) -> Tensor:

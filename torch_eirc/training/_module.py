@@ -18,7 +18,7 @@ from ..nn.readout._readout import RidgeReadout, assumptions_of
 from ._batches import BatchReader, split_batch
 from ._checkpoint import add_description, check_sizes, description, migrate, read_description
 from ._fitting import Fitting, copy_from_rank_zero
-from ._scoring import Scorer, run
+from ._scoring import Scorer, log_scores, run
 from ._sources import listed, share_scaling
 from ._trainer import configure_trainer, save_final_checkpoints
 
@@ -236,10 +236,5 @@ class ReservoirModule(LightningModule):
         scorer.update(reader.read(batch))
 
     def _log_scores(self, stage: str) -> None:
-        for index, (_, scorer) in self._scorers.items():
-            suffix = f"/dataloader_idx_{index}" if len(self._scorers) > 1 else ""
-            for name, value in scorer.compute().items():
-                # Already merged; sync_dist only tells Lightning that the ranks agree.
-                key = f"{stage}_{name}{suffix}"
-                self.log(key, value, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
+        log_scores(self, stage, {k: scorer.compute() for k, (_, scorer) in self._scorers.items()})
         self._scorers = {}

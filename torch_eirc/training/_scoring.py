@@ -1,6 +1,7 @@
 """The score of a reservoir computer on one loader: a task's own metric, or else the RMSE."""
 
 import torch
+from lightning.pytorch import LightningModule
 from torch import Tensor
 from torchmetrics import MeanSquaredError, Metric
 
@@ -17,14 +18,9 @@ class Scorer:
 
     def __init__(self, model: ReservoirComputer, task: Task | None) -> None:
         self._model, self._task = model, task
-        self._name = "rmse" if task is None else task.metric
-        self._metric: Metric
+        self._name, self._metric = open_loop_metric(task, model.readout.out_features)
         if task is not None and task.closed_loop:
-            self._metric = ValidPredictionTime(task.dt)
-        elif self._name == "memory_capacity":
-            self._metric = MemoryCapacity(model.readout.out_features)
-        else:
-            self._metric = MeanSquaredError(squared=False).set_dtype(torch.float64)
+            self._name, self._metric = task.metric, ValidPredictionTime(task.dt)
         self._metric.to(precise_device(model.layer.input_weight.device))
 
     def update(self, batch: Rows) -> None:
@@ -46,6 +42,23 @@ class Scorer:
         if isinstance(self._metric, ValidPredictionTime):
             scores["outlasted"] = self._metric.outlasted()
         return scores
+
+
+def open_loop_metric(task: Task | None, outputs: int) -> tuple[str, Metric]:
+    """The name and the metric for outputs that are not fed back."""
+    if task is not None and task.metric == "memory_capacity":
+        return task.metric, MemoryCapacity(outputs)
+    return "rmse", MeanSquaredError(squared=False).set_dtype(torch.float64)
+
+
+def log_scores(module: LightningModule, stage: str, scores: dict[int, dict[str, Tensor]]) -> None:
+    """Those of each loader, by its index."""
+    for index, named in scores.items():
+        suffix = f"/dataloader_idx_{index}" if len(scores) > 1 else ""
+        for name, value in named.items():
+            # Already merged; sync_dist only tells Lightning that the ranks agree.
+            key = f"{stage}_{name}{suffix}"
+            module.log(key, value, prog_bar=True, sync_dist=True, add_dataloader_idx=False)
 
 
 def run(model: ReservoirComputer, inputs: Tensor) -> Tensor:

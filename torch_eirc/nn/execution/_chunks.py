@@ -19,21 +19,30 @@ def chunk_steps(rows: int, size: int) -> int:
 
 
 class Runner(NamedTuple):
-    """Reservoirs on a back end, without gradients. Inputs are (M, B, T, F), states (M, B, N)."""
+    """Reservoirs on a back end. Inputs are (M, B, T, F), states (M, B, N)."""
 
     backend: str
     network: Network
     steps: int | None = None  # in a chunk; by default `chunk_steps`
+    differentiable: bool = False
+
+    def tracking(self, *tensors: Tensor) -> "Runner":
+        """One that passes gradients, if any of `tensors` wants them."""
+        wanted = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        return self._replace(differentiable=True) if wanted else self
 
     def chunks(
         self, inputs: Tensor, state: Tensor, lengths: Tensor | None = None
     ) -> Iterator[tuple[slice, Tensor, Tensor]]:
         """Yield each chunk's steps, its rates (M, B, steps, N) and the state after it."""
         steps, start = self.steps or chunk_steps(*state.shape[1:]), 0
-        for part in inputs.detach().split(steps, 2):
+        for part in (inputs if self.differentiable else inputs.detach()).split(steps, 2):
             left = None if lengths is None else (lengths - start).clamp(min=0)
             part = part.to(state.dtype)
-            rates, state = ops.run(self.backend, list(self.network), part, state.detach(), left)
+            if self.differentiable:
+                rates, state = ops.differentiable_run(self.backend, self.network, part, state, left)
+            else:
+                rates, state = ops.run(self.backend, list(self.network), part, state.detach(), left)
             yield slice(start, start + steps), rates, state
             start += steps
             del rates  # before the next chunk is allocated
@@ -53,9 +62,12 @@ class Runner(NamedTuple):
         """
         features = state.shape[2] + inputs.shape[3]
         weight = torch.nn.functional.pad(weight, (0, features - weight.shape[2]))
-        inputs, weight, bias = (part.detach().to(state.dtype) for part in (inputs, weight, bias))
-        fed = torch.tensor(feedback, device=state.device)
-        return ops.forecast(self.backend, list(self.network), inputs, state, weight, bias, fed)
+        weight, bias = (part.detach().to(state.dtype) for part in (weight, bias))
+        inputs, fed = inputs.to(state.dtype), torch.tensor(feedback, device=state.device)
+        if self.differentiable:
+            return ops.differentiable_forecast(self.network, inputs, state, weight, bias, fed)
+        arguments = inputs.detach(), state, weight, bias, fed
+        return ops.forecast(self.backend, list(self.network), *arguments)
 
 
 def runner_of(layer: StoredReservoir) -> Runner:

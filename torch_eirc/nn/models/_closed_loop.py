@@ -46,7 +46,7 @@ def inputs_ahead(
     data: Any, fed: list[int], horizon: int, history: Batch, columns: Columns
 ) -> Tensor:
     """The history's last input, then what `data` supplies for the channels not `fed`: (B, H, F)."""
-    inputs = history.last_step().detach().unsqueeze(1).repeat(1, horizon, 1)
+    inputs = history.last_step().unsqueeze(1).repeat(1, horizon, 1)
     known = [channel for channel in range(inputs.shape[2]) if channel not in fed]
     width = len(known)
     if width == 0:
@@ -98,14 +98,13 @@ class Forecast:
         )
         return outputs
 
-    @torch.no_grad()
     def scaled(self, scaling: Scaling, inputs: Tensor) -> Tensor:
         """The forecast in raw units. Once a sequence diverges, it is held to the data's range."""
         inputs, fed, affine = inputs.double(), self.fed, scaling.loop(self.fed)
         if affine is None:
             return self._stepwise(scaling, inputs, *self._range(None))
         factor, offset = affine
-        low, high = self._range((self.drive.data[..., fed] - offset) / factor)
+        low, high = self._range((self.drive.data.detach()[..., fed] - offset) / factor)
         drive = scaling.drive(inputs, None)
         drive[:, 0] = self.drive.last_step()
         values = (self._fused(drive, affine) - offset) / factor
@@ -140,20 +139,21 @@ class Forecast:
         return low.minimum(seen.amin(1, keepdim=True)), high.maximum(seen.amax(1, keepdim=True))
 
     def _stepwise(self, scaling: Scaling, inputs: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """The slow loop, which can track levels and hold values. Fills the fed `inputs`."""
+        """The slow loop, which can track levels and hold values."""
         state, drive = self.start, self.drive.last_step().unsqueeze(1)
         outputs: list[Tensor] = []
         lost = [torch.zeros_like(drive[..., :1], dtype=torch.bool)]
-        for k in range(inputs.shape[1]):
-            if k:
-                inputs[:, k : k + 1, self.fed] = outputs[-1]
-                drive = scaling.drive(inputs[:, k : k + 1], inputs[:, k - 1])
+        fed, before = torch.tensor(self.fed, device=inputs.device), inputs[:, :1]
+        for now in inputs.split(1, 1):
+            if outputs:
+                now = now.index_copy(2, fed, outputs[-1].to(now.dtype))
+                drive, before = scaling.drive(now, before.squeeze(1)), now
                 state = self.runner.last_state(drive.unsqueeze(0), state)
             rates = firing_rate(self.runner.network, state).transpose(0, 1)
             value = self.readout(readout_features(self.readout, rates, drive))
             lost.append(lost[-1] | ~_near(value, low, high, high - low + 1e-6))
             value = torch.where(lost[-1], value.clamp(low, high), value)
-            outputs.append(scaling.outputs(value, inputs[:, k : k + 1]))
+            outputs.append(scaling.outputs(value, now))
         _warn_where(
             torch.cat(lost[1:], 1),
             ", and from there is held within the range of the data. Shorten the horizon or fit on "

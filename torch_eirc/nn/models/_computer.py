@@ -233,11 +233,14 @@ class ReservoirComputer(ReservoirModel):
         feedback: Sequence[int] | None = None,
         future_inputs: Any = None,
     ) -> Tensor:
-        """Continue `history` by feeding each output back as the next input. No gradients.
+        """Continue `history` by feeding each output back as the next input.
 
         The readout must have been fitted to predict the next step. A forecast that leaves the
         range of the data far behind gets a `DivergenceWarning`; a model from `auto_fit` then
         holds the rest of it within that range.
+
+        Gradients reach the history, the state and the future inputs if any of them requires one.
+        Such a call takes torch operations for each step, so it is slower.
 
         Args:
             history: The sequences so far.
@@ -276,6 +279,7 @@ class ReservoirComputer(ReservoirModel):
         drive, state = self._units.enter(batch, state, layer.hidden_size)
         runner = runner_of(layer)
         start = first_state(runner.network, drive, state).unsqueeze(0)
+        runner = runner.tracking(drive.data, start, ahead)
         start = runner.last_state(drive.data.unsqueeze(0), start, batch.device_lengths())
         forecast = Forecast(runner, readout, start, drive, fed)
         if self._scaling is None:

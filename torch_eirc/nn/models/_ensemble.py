@@ -212,11 +212,12 @@ class EIReservoirEnsemble(ReservoirBuffers):
         if cold:
             self._assumptions.warn_of_cold_start("history", data.shape[2])
         plan = self._plan(network, data)
-        state = torch.cat([runner.last_state(data[group], state[group]) for group, runner in plan])
+        runners = [(group, runner.tracking(data, state)) for group, runner in plan]
+        state = torch.cat([each.last_state(data[group], state[group]) for group, each in runners])
         ahead = data[:, :, -1:].expand(-1, -1, horizon, -1)
         fed = self._assumptions.feedback() or list(range(self.input_size))
-        outputs = Runner(self.backend, network).closed_loop(ahead, state, weight, bias, fed)
-        return self._result(outputs, one)
+        runner = Runner(self.backend, network).tracking(state)
+        return self._result(runner.closed_loop(ahead, state, weight, bias, fed), one)
 
     def local_balance(self) -> Tensor:
         """Each neuron's summed incoming weight, (M, N)."""
