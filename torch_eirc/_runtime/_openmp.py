@@ -28,9 +28,14 @@ def _parallel_region() -> Any:
     return region
 
 
+def would_hang() -> bool:
+    """Whether torch's threads may be the dead ones of a parent process."""
+    return os.getpid() != _PROCESS and torch.get_num_threads() > 1
+
+
 def on_torch_threads(body: Callable[[], None]) -> bool:
     """Call `body`, which must not raise, on each of them; or return False if that cannot be."""
-    if os.getpid() != _PROCESS or (region := _parallel_region()) is None:
+    if would_hang() or (region := _parallel_region()) is None:
         return False
     # All of them, since a team of another size would be built anew.
     region(_Body(lambda _: body()), None, torch.get_num_threads(), 0)

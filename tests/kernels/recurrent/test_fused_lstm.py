@@ -1,6 +1,9 @@
 """The fused block and its operator against the equations in torch, under torch's tools."""
 
 import io
+import os
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -42,6 +45,27 @@ def test_on_two_threads(dtype, tolerance, batch_first, threads):
     threads(2)
     actual = gradients(small(18, 37, dtype=dtype, **options), inputs)
     close(actual, expected, tolerance * expected.abs().max().item())
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.parametrize("name", ["EIReservoirLSTM", "EIReservoirRNN"])
+def test_a_forked_child_can_be_the_first_to_run_it(name):
+    script = f"""
+import os, signal, torch, torch_eirc
+torch.set_num_threads(2)
+torch.rand(999, 999).sum()  # starts the threads that a child does not inherit
+rnn, inputs = torch_eirc.{name}(64, 64), torch.rand(60, 16, 64)
+ones = torch.ones(60, 16, 64)
+if child := os.fork():
+    assert os.waitpid(child, 0)[1] == 0
+else:
+    signal.alarm(200)
+(grad,) = torch.autograd.grad(rnn(inputs)[0], next(rnn.parameters()), ones)
+print(abs(grad.numpy()).sum())
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    child, parent = map(float, run.stdout.split())
+    assert child == pytest.approx(parent, rel=1e-4)
 
 
 def test_gradcheck():

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, from_numpy
 
 from ...._inputs._arrays import array_of
+from ...._runtime._openmp import would_hang
 from ...._runtime._threads import for_each, thread_count
 from ....functional.recurrent._block import Block, Weights
 from ....functional.recurrent._steps import Steps
@@ -57,7 +58,7 @@ class BlockPass:
         first, last = array_of(potentials), inputs.new_empty(potentials.shape)
         for k, stage in enumerate(self._stages):
             products, kept = parts[k], parts[count + k]
-            torch.mm(self._features(k, inputs, rates), weights[3 * k].T, out=from_numpy(products))
+            _multiply(self._features(k, inputs, rates), weights[3 * k].T, from_numpy(products))
             if neurons := stage.neurons:
                 own = slice(neurons.column, neurons.column + neurons.size)
                 state = self._state(neurons.size, first[:, own])
@@ -96,7 +97,7 @@ class BlockPass:
             result, own = from_numpy(products_grad), slice(3 * k + 3, 3 * k + 6)
             if any(needed[own]):
                 weight = weights[3 * k]
-                weight_grad = torch.mm(result.T, features, out=inputs.new_empty(weight.shape))
+                weight_grad = _multiply(result.T, features, inputs.new_empty(weight.shape))
                 grads[own] = self._glus[k].gradients(weight, weight_grad, bias_sum)
             return result
 
@@ -107,7 +108,7 @@ class BlockPass:
         kept, given = parts[-1][live], (outputs_grad[live], to_residual)
         features = from_numpy(rates[live])
         grad = go_back(outputs_backward, k, parts[k][live], features, kept, given, state)
-        torch.mm(grad, weights[3 * k], out=from_numpy(to_rates))
+        _multiply(grad, weights[3 * k], from_numpy(to_rates))
         if isinstance(live, np.ndarray):
             for whole, part in ((rates_grad, to_rates), (residual_grad, to_residual)):
                 whole.fill(0)
@@ -127,12 +128,13 @@ class BlockPass:
             grad = go_back(reservoir_backward, k, parts[k], features, tapes, given, state)
             first_grad[:, own] = state[:, 0, : neurons.size]
             if k:
-                self._features(k, inputs, rates_grad).addmm_(grad, weights[3 * k])
+                earlier = inputs.new_empty(features.shape)
+                rates_grad[:, : neurons.column] += _multiply(grad, weights[3 * k], earlier).numpy()
         if needed[2]:
             grads[2] = from_numpy(first_grad)
         if needed[0]:
             grads[0] = inputs.new_empty(inputs.shape)
-            torch.mm(grad, weights[0], out=grads[0].view(self._rows, -1))
+            _multiply(grad, weights[0], grads[0].view(self._rows, -1))
         return grads
 
     def _empty(self, width: int) -> Array:
@@ -161,7 +163,7 @@ class BlockPass:
     def _features(self, k: int, inputs: Tensor, rates: Array) -> Tensor:
         """What stage `k` reads: the inputs, or the rates of all earlier reservoirs."""
         if k == 0:
-            return inputs.reshape(self._rows, -1)
+            return from_numpy(array_of(inputs).reshape(self._rows, -1))
         neurons = self._stages[k - 1].neurons
         return from_numpy(rates[:, : neurons.column + neurons.size])
 
@@ -187,6 +189,13 @@ class BlockPass:
             return scratch[0, 0]
         for_each(work, range(jobs), cost=10 * products.size)
         return scratch[:, 0].sum(0)
+
+
+def _multiply(left: Tensor, right: Tensor, out: Tensor) -> Tensor:
+    if not would_hang():
+        return torch.mm(left, right, out=out)
+    np.matmul(left.detach().numpy(), right.detach().numpy(), out=out.numpy())  # it survives a fork
+    return out
 
 
 @functools.lru_cache(maxsize=16)

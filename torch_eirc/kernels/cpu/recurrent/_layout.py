@@ -87,5 +87,5 @@ class FoldedGLU:
             radial = np.einsum("ij,ij->i", array_of(weight_grad), array_of(weight))
             grads[2] = from_numpy(radial) if self._has_gain else None
         if self._config.row_norm:
-            weight_grad.addcmul_(from_numpy(radial * self._shrinkage)[:, None], weight, value=-1)
+            weight_grad.numpy()[...] -= (radial * self._shrinkage)[:, None] * array_of(weight)
         return grads
