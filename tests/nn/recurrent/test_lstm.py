@@ -123,6 +123,11 @@ def test_the_cell_is_one_step(lead, bias):
     assert names[0] == names[1]
 
 
+def test_a_state_can_be_detached_in_place():
+    states = small()(rand(4, 6, 3))[1], EIReservoirLSTMCell(3, 9)(torch.rand(4, 3))
+    assert not any(part.detach_().requires_grad for state in states for part in state)
+
+
 def test_dropout_acts_between_layers_and_only_in_training():
     lstm, inputs = small(3, 5, 2, dropout=1.0), rand(4, 6, 3)
     assert torch.equal(lstm(inputs)[0], lstm(2 * inputs)[0])

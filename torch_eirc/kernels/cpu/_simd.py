@@ -171,6 +171,19 @@ def store_some(typing: Any, array: Any, offset: Any, value: Any, count: Any) -> 
     return types.void(array, types.intp, value, types.intp), generate
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for a cache line ahead of its use. Any address will do."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address = builder.bitcast(_address(context, builder, array, *values), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # to read, soon, data
+
+    return types.void(array, types.intp), generate
+
+
 def _indexed(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
     """Addresses of array[index[offset + k]] for k below HEIGHT."""
     first = _address(context, builder, signature.args[1], values[1], values[2])

@@ -247,4 +247,5 @@ class EIReservoirLSTMCell(_LSTMBlocks):
         if not lead:
             input, h, c = input.unsqueeze(0), h.unsqueeze(0), c.unsqueeze(0)
         h, c = self._run_named("", Steps(None, False), input.unsqueeze(0), h, c)
-        return (h.squeeze(0), c) if lead else (h.view(size), c.squeeze(0))
+        # Not a view, which `h.detach_()` would refuse.
+        return (h.squeeze(0).clone(), c) if lead else (h.view(size), c.squeeze(0))

@@ -9,6 +9,7 @@ from .._simd import (
     line_width,
     load_line,
     load_some,
+    prefetch,
     sigmoid_of_negative,
     store,
     store_some,
@@ -64,6 +65,8 @@ def glu_backward(
     width, at = line_width(products), row * products.shape[1]
 
     def emit(k: int, count: int, grad: Any) -> None:
+        prefetch(products, at - products.shape[1] + k)  # the row before is usually the next
+        prefetch(products_grad, at - products.shape[1] + k)
         store(bias_grad, k, load_line(bias_grad, k) + grad)
         store_some(products_grad, at + k, load_line(factor, k) * grad, count)
 

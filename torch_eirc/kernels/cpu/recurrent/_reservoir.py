@@ -18,6 +18,7 @@ from .._simd import (
     line_width,
     load_line,
     load_some,
+    prefetch,
     root,
     sigmoid_of_negative,
     store,
@@ -171,6 +172,11 @@ def reservoir_backward(
         direct, through_rate, at = state[b, 0], state[b, 1], row * rates.shape[1] + neurons.column
         to_first = to_second = zero_line(rates)
         for k in range(0, size, width):
+            # The CPU does not foresee rows that go down while the lines in them go up.
+            prefetch(rates, at - rates.shape[1] + k)
+            prefetch(rates_grad, at - rates.shape[1] + k)
+            prefetch(slopes, (row - 1) * slopes.shape[1] + k)
+            prefetch(residual_grad, (row - 1) * residual_grad.shape[1] + k)
             rate_grad = load_some(rates_grad, at + k, size - k) + load_line(through_rate, k)
             slope = _slope(neurons, load_some(rates, at + k, size - k), k)
             memory = received = flushed(fma(slope, rate_grad, load_line(direct, k)))
