@@ -107,8 +107,8 @@ def test_no_module_reaches_into_another():
     # These belong to other libraries, and test_private_names.py watches those that can go.
     assert found == {
         ("_checks.py", "_getframe"),
-        ("_fitting.py", "_accelerator_connector"),
-        ("_module.py", "_data_source"),
+        ("_trainer.py", "_accelerator_connector"),
+        ("_trainer.py", "_data_source"),
         ("_torch.py", "_C"),
         ("_torch.py", "_forward_pre_hooks"),
         ("_torch.py", "_forward_hooks"),

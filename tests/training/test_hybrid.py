@@ -6,7 +6,7 @@ import sys
 import pytest
 import torch
 from equations import close
-from lightning.pytorch import Callback
+from lightning.pytorch import Callback, LightningDataModule
 from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint
 from lightning_helpers import QUIET, SMALL_TASK, echo_data, loader, run_on_loopback, trainer
 from torch import nn
@@ -65,6 +65,22 @@ def test_the_solution_has_each_training_sample_once_and_no_dropout(options, rows
     trainer(max_steps=3, max_epochs=-1).fit(module, loader(X, Y, **options))
     assert module.features[2].training
     is_solved_on(module, X[rows], Y[rows])
+
+
+def test_integer_targets_of_one_output_are_values():
+    module, counts = hybrid(), (9 * Y[..., 0]).long()
+    trainer().fit(module, loader(X, counts))
+    is_solved_on(module, X, counts)
+
+
+def test_reloaded_data_is_what_it_solves_on():
+    class Growing(LightningDataModule):
+        def train_dataloader(self):
+            return loader(*(part[: 4 + 5 * self.trainer.current_epoch] for part in (X, Y)))
+
+    module = hybrid()
+    trainer(max_epochs=2, reload_dataloaders_every_n_epochs=1).fit(module, Growing())
+    is_solved_on(module, X, Y)
 
 
 def test_validating_does_not_change_the_training():

@@ -254,7 +254,8 @@ def test_a_tool_works_or_is_refused_by_name(tool, name):
         warnings.simplefilter("always")
         fit()
     ours = [str(warning.message) for warning in caught if "reservoir" in str(warning.message)]
-    assert [tool.warns in message for message in ours[:1]] == [True] if tool.warns else not ours
+    warns = tool.warns and name != "lstm"  # which stores no reservoir that could be rounded
+    assert [tool.warns in message for message in ours[:1]] == [True] if warns else not ours
 
     if name in TRAINED:
         assert_same_reservoirs(module, before, 0.01 if tool.warns else 1e-6)

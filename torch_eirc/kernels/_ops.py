@@ -5,13 +5,13 @@ separate registrations below do not.
 """
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import check_finite, holds
+from .._runtime._autocast import full_precision
 from .._runtime._torch import in_onnx_export, under_transform
 from ..functional._network import Network
 from . import _arguments, _portable
@@ -20,15 +20,6 @@ from ._backends import loops_for
 
 # A CUDA graph cannot hold an operator that reads values on the host. Older torch has no such tag.
 _READS_ON_HOST = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
-
-
-def under_autocast(device: torch.device) -> bool:
-    return device.type != "meta" and torch.is_autocast_enabled(device.type)
-
-
-def full_precision(device: torch.device) -> Any:
-    """A context in which autocast is off."""
-    return torch.autocast(device.type, enabled=False) if under_autocast(device) else nullcontext()
 
 
 def _operator(

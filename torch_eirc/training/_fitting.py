@@ -18,6 +18,7 @@ from ..nn.readout._readout import assume, assumptions_of, statistics_of, stored_
 from ..nn.state._buffers import working_dtype
 from ._batches import BatchReader, Rows, distributed_sampler, in_layout
 from ._sources import with_source
+from ._trainer import shards_loaders
 
 
 class Fitting:
@@ -127,7 +128,7 @@ class Fitting:
 
     def _is_sharded(self, loader: Any) -> bool:
         return (
-            not self._trainer._accelerator_connector.use_distributed_sampler
+            not shards_loaders(self._trainer)
             or not isinstance(loader, DataLoader)
             or isinstance(loader.dataset, IterableDataset)
             or distributed_sampler(loader) is not None

@@ -14,15 +14,16 @@ from torchmetrics import MeanMetric, Metric
 from .. import _checks as check
 from .._inputs._arrays import as_tensor
 from .._inputs._batch import strict_batch
+from .._runtime._autocast import full_precision
 from ..data._task_modules import TaskSamples
 from ..functional._network import precise_device
-from ..kernels._ops import full_precision
 from ..nn.readout._loss import RidgeLoss, can_hold_out, live_steps, one_hot, padded, samples_of
 from ..nn.readout._readout import RidgeReadout, assume, assumptions_of
 from ._batches import own_samples, split_batch
 from ._fitting import copy_from_rank_zero
 from ._scoring import log_scores, open_loop_metric
 from ._sources import listed, share_scaling, with_source
+from ._trainer import training_source
 from ._whole_pass import check_rereadable, whole_pass
 
 _KEY, _VERSION = "torch_eirc_hybrid", 1
@@ -33,8 +34,8 @@ class HybridModule(LightningModule):
 
     The readout is solved on all the training data, in eval mode, before each validation and
     checkpoint, and at the end. Batches are `(inputs, targets)` or `(inputs, targets, mask)`, batch
-    first or packed. Integer targets with no axis of outputs are class labels. `validate` and `test`
-    log the accuracy of those, the capacity of the memory task, and otherwise the RMSE.
+    first or packed. With several outputs, integer targets without that axis are class labels.
+    `validate` and `test` log the accuracy of those, the memory task's capacity, or else the RMSE.
 
     Args:
         features: A module, or several to run in turn, from padded inputs to features (B, T, N) or
@@ -92,7 +93,7 @@ class HybridModule(LightningModule):
         return torch.optim.Adam(trained, self.learning_rate)
 
     def on_fit_start(self) -> None:
-        self._loader, self._solved_for = self.trainer.fit_loop._data_source.dataloader(), []
+        self._loader, self._solved_for = training_source(self.trainer).dataloader(), []
         check_rereadable(self._loader)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -187,6 +188,9 @@ class HybridModule(LightningModule):
         inputs, targets, *mask = split_batch(
             batch, "(inputs, targets) or (inputs, targets, mask)", 2
         )
+        if self.readout.out_features == 1:  # then integers are counts, and no labels
+            targets = padded("targets", targets)
+            targets = targets if targets.is_floating_point() else targets.to(self.readout.weight)
         features, targets, used = samples_of(self._features_of(inputs), targets, *mask or [None])
         if targets.dim() == features.dim() and targets.shape[-1] != self.readout.out_features:
             raise ValueError(
@@ -211,13 +215,14 @@ class HybridModule(LightningModule):
         stale = not _same(self._solved_for, self._tensors())
         if not trainer.strategy.reduce_boolean_decision(stale, all=False):
             return
-        is_shared = trainer._accelerator_connector.use_distributed_sampler
+        if trainer.reload_dataloaders_every_n_epochs:  # type: ignore[attr-defined]
+            self._loader = training_source(trainer).dataloader()
         # Validation runs under inference_mode, whose tensors could never be updated again.
         with torch.inference_mode(False), torch.no_grad(), _in_eval_mode(self.features):
             copy_from_rank_zero(self.features, trainer)  # for statistics that each rank keeps
             readout = copy.deepcopy(self.readout)  # so that a failure leaves the old solution
             readout.reset()
-            for batch in whole_pass(self._loader, trainer, is_shared):
+            for batch in whole_pass(self._loader, trainer):
                 features, targets, used = self._samples(batch)
                 if targets.dim() < features.dim():
                     targets = one_hot(targets, used, readout.out_features).to(features.dtype)

@@ -20,7 +20,7 @@ from ._checkpoint import add_description, check_sizes, description, migrate, rea
 from ._fitting import Fitting, copy_from_rank_zero
 from ._scoring import Scorer, log_scores, run
 from ._sources import listed, share_scaling
-from ._trainer import configure_trainer, save_final_checkpoints
+from ._trainer import configure_trainer, save_final_checkpoints, training_source
 
 
 class ReservoirModule(LightningModule):
@@ -99,7 +99,7 @@ class ReservoirModule(LightningModule):
         if self._resumed and self._complete:
             return
         fitting = self._fitting_type(self.model, trainer, self.washout)
-        source = trainer.fit_loop._data_source
+        source = training_source(trainer)
         if self._resumed:
             # Lightning would replay the first batches in place of those still missing.
             fitting.accumulate_all(source.dataloader())

@@ -1,5 +1,7 @@
 """Fitting a `Trainer`, which expects many epochs of gradient steps, to one exact pass."""
 
+from typing import Any
+
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import (
     LearningRateFinder,
@@ -36,6 +38,16 @@ def configure_trainer(trainer: Trainer, module: str, stage: str) -> None:
         trainer.strategy.precision_plugin = Precision()
     if stage == "fit" and trainer.check_val_every_n_epoch is not None:
         trainer.check_val_every_n_epoch = 1  # no later epoch comes
+
+
+def training_source(trainer: Trainer) -> Any:
+    """The user's DataModule or the like as `instance`, whose `dataloader()` is not yet sharded."""
+    return trainer.fit_loop._data_source
+
+
+def shards_loaders(trainer: Trainer) -> bool:
+    """Whether it deals a loader's samples to the ranks, which then all hold the same loader."""
+    return trainer._accelerator_connector.use_distributed_sampler
 
 
 def save_final_checkpoints(trainer: Trainer) -> None:

@@ -10,6 +10,7 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 
 from ._batches import distributed_sampler
+from ._trainer import shards_loaders
 
 
 def check_rereadable(loader: Any) -> None:
@@ -20,7 +21,7 @@ def check_rereadable(loader: Any) -> None:
         )
 
 
-def whole_pass(loader: Any, trainer: Trainer, is_shared: bool) -> Iterator[Any]:
+def whole_pass(loader: Any, trainer: Trainer) -> Iterator[Any]:
     """This rank's batches, on its device. If all ranks have this loader, each sample comes once."""
     limits = [trainer.limit_train_batches, trainer.max_steps]
     endless = not isinstance(getattr(loader, "dataset", loader), Sized)
@@ -28,13 +29,13 @@ def whole_pass(loader: Any, trainer: Trainer, is_shared: bool) -> Iterator[Any]:
     most = min((n for n in limits if cut and isinstance(n, int) and n >= 0), default=None)
     # Shuffling and augmentation draw numbers, which must not depend on how often this is called.
     with torch.random.fork_rng(devices=[]):
-        for batch in islice(_private_copy(loader, trainer, is_shared), most):
+        for batch in islice(_private_copy(loader, trainer), most):
             if (data := trainer.datamodule) is not None:  # type: ignore[attr-defined]
                 batch = data.on_before_batch_transfer(batch, 0)
             yield trainer.strategy.batch_to_device(batch)
 
 
-def _private_copy(loader: Any, trainer: Trainer, is_shared: bool) -> Iterable[Any]:
+def _private_copy(loader: Any, trainer: Trainer) -> Iterable[Any]:
     """A loader with workers of its own, that drops no last batch."""
     if not isinstance(loader, DataLoader):
         return loader
@@ -49,7 +50,9 @@ def _private_copy(loader: Any, trainer: Trainer, is_shared: bool) -> Iterable[An
     else:
         indices = loader.sampler if sampler is None else range(len(sampler.dataset))
         keys = list(BatchSampler(sorted(indices), size, drop_last=False))
-    if trainer.world_size > 1 and (is_shared if sampler is None else size is not None):
+    if trainer.world_size > 1 and (
+        shards_loaders(trainer) if sampler is None else size is not None
+    ):
         keys = trainer.strategy.broadcast(keys)[trainer.global_rank :: trainer.world_size]
     if loader.batch_sampler is None:
         return DataLoader(loader.dataset, None, sampler=keys, **options)

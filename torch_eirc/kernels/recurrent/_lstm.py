@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._runtime._autocast import full_precision
 from ..._runtime._torch import ONNX_KEEPS_LOOPS, in_onnx_export, under_transform
 from ...functional.recurrent._block import Block
 from ...functional.recurrent._lstm import lstm_block, run_lstm_block
 from ...functional.recurrent._steps import Steps
-from .._ops import full_precision
 from ._fused import (
     check_block,
     fused_block,

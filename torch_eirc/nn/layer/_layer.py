@@ -14,6 +14,7 @@ from ... import _checks as check
 from ..._inputs._arrays import as_tensor, per_neuron
 from ..._inputs._batch import Batch, as_batch, strict_batch
 from ..._inputs._columns import Columns
+from ..._runtime._autocast import under_autocast
 from ..._runtime._torch import has_call_hooks, in_backward_pass, seed_from_torch
 from ...functional._design import DesignReport, design
 from ...functional.wiring._base import Wiring
@@ -317,7 +318,7 @@ def check_dtype(name: str, tensor: Tensor, like: Tensor) -> None:
         raise TypeError(f"{name}: expected a tensor, got {type(tensor).__name__}")
     if tensor.dtype == like.dtype:
         return
-    if not (ops.under_autocast(like.device) and tensor.is_floating_point()):
+    if not (under_autocast(like.device) and tensor.is_floating_point()):
         raise ValueError(
             f"{name}: expected dtype {like.dtype}, got {tensor.dtype}; convert it with "
             f"{name}.to({like.dtype}), or build the layer with another dtype"

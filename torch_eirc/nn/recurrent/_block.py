@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
+from ..._runtime._autocast import under_autocast
 from ...functional.recurrent._block import Block, Stage, motifs_of, run_block
 from ...functional.recurrent._glu import GLUConfig
 from ...functional.recurrent._steps import Steps
 from ...functional.wiring._motifs import STEEPNESS, MotifWiring
-from ...kernels import _ops as ops
 from ...kernels.recurrent._fused import fused_block, is_unobserved, pass_for
 from ..layer._layer import EIReservoirLayer, cache_for_forward
 from ._glu import GatedLinear
@@ -52,9 +52,7 @@ class ReservoirBlock(nn.Module):
         glus = self.entry, self.middle, self.exit
         configs, weights = tuple(glu.config for glu in glus), [t for glu in glus for t in glu()]
         unfused = partial(self._unfused, configs, steps)
-        can_fuse = is_unobserved([inputs, state, *weights]) and not ops.under_autocast(
-            inputs.device
-        )
+        can_fuse = is_unobserved([inputs, state, *weights]) and not under_autocast(inputs.device)
         if can_fuse and inputs.is_cpu and (kind := pass_for("numba", inputs)):
             caches = [cache_for_forward(layer) for layer in (self.fast, self.slow)]
             if all(caches) and (block := self._fused_form(inputs.shape[-1], configs, caches)):

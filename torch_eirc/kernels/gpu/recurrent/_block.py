@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...._runtime._autocast import full_precision, under_autocast
 from ....functional.recurrent._block import Block, Weights
 from ....functional.recurrent._steps import Steps
-from ..._ops import full_precision, under_autocast
 from .. import _launch
 from . import _kernels
 from ._layout import LANES, layout_of
