@@ -67,6 +67,23 @@ def test_the_solution_has_each_training_sample_once_and_no_dropout(options, rows
     is_solved_on(module, X[rows], Y[rows])
 
 
+@pytest.mark.parametrize("pooled", [False, True])
+def test_padding_may_hold_anything(pooled):
+    mask = torch.arange(X.shape[1]) < torch.tensor([20, 0, 9, 30, 12, 30, 0, 25, 7])[:, None]
+    mask[:, 3] = False  # its input is real
+    live = (mask.any(1)[:, None] if pooled else mask | mask.roll(-1, 1) & mask.roll(1, 1))[
+        ..., None
+    ]
+    targets, mask = (Y[:, 0], mask.any(1)) if pooled else (Y, mask)
+    padded, clean = (hybrid(extra=[Mean()] * pooled) for _ in range(2))
+    for module, filler in ((padded, torch.nan), (clean, 0)):
+        batches = loader(X.where(live, filler), targets, mask, batch_size=9)
+        trainer(max_epochs=2).fit(module, batches, batches)
+    close(padded(X), clean(X))
+    rates = rates_of(padded, X).mean(1) if pooled else rates_of(padded, X)
+    close(padded(X), RidgeReadout(30, 1, 1e-4).double().fit(rates, targets, mask)(rates), 1e-7)
+
+
 def test_integer_targets_of_one_output_are_values():
     module, counts = hybrid(), (9 * Y[..., 0]).long()
     trainer().fit(module, loader(X, counts))

@@ -67,11 +67,7 @@ class BatchReader:
         given = matching_mask(parts[2], inputs) if len(parts) == 3 else None
         mask = inputs.usable(self._washout, given)
 
-        # Masked steps at the end are padding. They may hold anything, and must not reach tuning.
-        steps = torch.arange(mask.shape[1], device=mask.device)
-        lengths = (mask * (steps + 1)).amax(1)
-        padding = (steps >= lengths.unsqueeze(1)).unsqueeze(2)
-        data = inputs.data.masked_fill(padding, 0)
+        data, lengths = without_padding(inputs.data, mask), _before_padding(mask).sum(1)
         rows = Rows(data.to(like), targets.to(like), mask.to(like.device), lengths.cpu())
         if self._remaining is not None:
             rows = rows.select(slice(self._remaining))
@@ -95,6 +91,25 @@ class BatchReader:
             device,
             columns=self._model.columns,
         )
+
+
+def _before_padding(mask: Tensor) -> Tensor:
+    """Masked steps at the end of a sequence are padding."""
+    return mask.flip(1).cumsum(1).flip(1) > 0
+
+
+def without_padding(inputs: Any, mask: Any) -> Any:
+    """With zeros for padding, which may hold anything and must reach no tuning or gradient.
+
+    A `mask` of sequences, or of other steps than the inputs', only tells which are empty.
+    """
+    if not (isinstance(inputs, Tensor) and isinstance(mask, Tensor)):
+        return inputs
+    if not mask.numel() or mask.shape[:1] != inputs.shape[:1]:
+        return inputs  # for the caller to refuse
+    live = _before_padding(mask.reshape(len(mask), -1).bool().to(inputs.device))
+    live = live if live.shape == inputs.shape[:2] else live[:, 0]
+    return inputs.masked_fill(~live.view(*live.shape, *[1] * (inputs.dim() - live.dim())), 0)
 
 
 def split_batch(batch: Any, form: str = "(inputs, ...)", fewest: int | None = None) -> list[Any]:

@@ -15,14 +15,13 @@ from .. import _checks as check
 from .._inputs._arrays import as_tensor
 from .._inputs._batch import strict_batch
 from .._runtime._autocast import full_precision
-from ..data._task_modules import TaskSamples
 from ..functional._network import precise_device
 from ..nn.readout._loss import RidgeLoss, can_hold_out, live_steps, one_hot, padded, samples_of
 from ..nn.readout._readout import RidgeReadout, assume, assumptions_of
-from ._batches import own_samples, split_batch
+from ._batches import own_samples, split_batch, without_padding
 from ._fitting import copy_from_rank_zero
 from ._scoring import log_scores, open_loop_metric
-from ._sources import listed, share_scaling, with_source
+from ._sources import listed, share_scaling, task_of, with_source
 from ._trainer import training_source
 from ._whole_pass import check_rereadable, whole_pass
 
@@ -191,6 +190,7 @@ class HybridModule(LightningModule):
         if self.readout.out_features == 1:  # then integers are counts, and no labels
             targets = padded("targets", targets)
             targets = targets if targets.is_floating_point() else targets.to(self.readout.weight)
+        inputs = without_padding(inputs, *mask) if mask else inputs
         features, targets, used = samples_of(self._features_of(inputs), targets, *mask or [None])
         if targets.dim() == features.dim() and targets.shape[-1] != self.readout.out_features:
             raise ValueError(
@@ -242,8 +242,7 @@ class HybridModule(LightningModule):
             used[max(left, 0) :], self._left[index] = False, left - len(used)
         outputs, labelled = self.readout(features[used]), targets.dim() < features.dim()
         if index not in self._metrics:
-            samples = getattr(listed(loaders)[index], "dataset", None)
-            task = samples.task if isinstance(samples, TaskSamples) else None
+            task = task_of(listed(loaders)[index])
             name, metric = (
                 ("accuracy", MeanMetric()) if labelled else open_loop_metric(task, outputs.shape[1])
             )

@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
 from .._checks import number_in, whole_number
-from ..data._task_modules import TaskSamples
 from ..nn.layer._layer import EIReservoirLayer
 from ..nn.models._computer import ReservoirComputer
 from ..nn.models._serialization import build_parts
@@ -19,7 +18,7 @@ from ._batches import BatchReader, split_batch
 from ._checkpoint import add_description, check_sizes, description, migrate, read_description
 from ._fitting import Fitting, copy_from_rank_zero
 from ._scoring import Scorer, log_scores, run
-from ._sources import listed, share_scaling
+from ._sources import listed, share_scaling, task_of
 from ._trainer import configure_trainer, save_final_checkpoints, training_source
 
 
@@ -228,10 +227,8 @@ class ReservoirModule(LightningModule):
     def _score(self, batch: Any, loaders: Any, index: int) -> None:
         if index not in self._scorers:
             loader = listed(loaders)[index]
-            samples = getattr(loader, "dataset", None)
-            task = samples.task if isinstance(samples, TaskSamples) else None
             reader = self._fitting_type.reader_type(loader, self.model, self.washout)
-            self._scorers[index] = reader, self._scorer_type(self.model, task)
+            self._scorers[index] = reader, self._scorer_type(self.model, task_of(loader))
         reader, scorer = self._scorers[index]
         scorer.update(reader.read(batch))
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from .._checks import warn
 from ..data._task_modules import TaskSamples
+from ..data._tasks import Task
 from ..data._time_series import SeriesSamples, Units, adopt_units, units_of
 from ..nn.readout._assumptions import Assumptions
 
@@ -21,6 +22,12 @@ def with_source(assumptions: Assumptions, loader: Any, washout: int) -> Assumpti
     data = samples.data
     units = units_of(data)._asdict()
     return replace(assumptions, washout=max(washout, data.washout), horizon=data.horizon, **units)
+
+
+def task_of(loader: Any) -> Task | None:
+    """The benchmark task that a loader serves, if it is one."""
+    samples = getattr(loader, "dataset", None)
+    return samples.task if isinstance(samples, TaskSamples) else None
 
 
 def share_scaling(assumptions: Assumptions, loaders: Any) -> None:

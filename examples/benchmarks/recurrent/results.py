@@ -22,14 +22,12 @@ def best(run: dict) -> tuple[float, float, int]:
     return min((score, loss, step) for step, score, loss in run["curve"])
 
 
-class Results:
-    """Runs and timings by key, each made once."""
+class Journal:
+    """Measurements by key, each made once and then kept in a file."""
 
-    def __init__(self, path: Path, models: dict[str, Recurrent], width: int, seeds: int) -> None:
-        self.path, self.width, self.seeds = path, width, seeds
-        self.models = RIVALS | SHORT_MEMORY | models
+    def __init__(self, path: Path) -> None:
         lines = path.read_text().splitlines() if path.exists() else []
-        self.done = {tuple(row["key"]): row for row in map(json.loads, lines)}
+        self.path, self.done = path, {tuple(row["key"]): row for row in map(json.loads, lines)}
 
     def once(self, key: tuple, measure: Callable[[], dict]) -> dict:
         if key not in self.done:
@@ -37,6 +35,12 @@ class Results:
             with self.path.open("a") as file:
                 print(json.dumps(self.done[key]), file=file)
         return self.done[key]
+
+
+class Results(Journal):
+    def __init__(self, path: Path, models: dict[str, Recurrent], width: int, seeds: int) -> None:
+        super().__init__(path)
+        self.width, self.seeds, self.models = width, seeds, RIVALS | SHORT_MEMORY | models
 
     def run(self, name: str, task: Task, model: str, rate: float, seed: int) -> dict:
         def measure() -> dict:

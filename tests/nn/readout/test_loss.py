@@ -6,6 +6,7 @@ import torch
 from equations import close, rand
 from hypothesis import given
 from hypothesis import strategies as st
+from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.nn.functional import one_hot
 from torch.nn.utils.rnn import pack_padded_sequence
 
@@ -130,6 +131,21 @@ def test_it_reads_no_value_on_the_host(size, dtype):
         mask = torch.empty(6, 5, dtype=torch.bool)
     loss = RidgeLoss()(x, y, mask)
     assert loss.shape == () and torch.autograd.grad(loss, x)[0].is_meta
+
+
+@pytest.mark.parametrize("size", [3, 50])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.int64])
+def test_it_stays_on_a_fake_gpu(size, dtype):
+    with FakeTensorMode():  # which raises where a value is read, or devices are mixed
+        x, y = torch.empty(6, 5, size, device="cuda"), torch.empty(6, 5, dtype=dtype, device="cuda")
+        loss = RidgeLoss()(x, y, torch.empty(6, 5, dtype=torch.bool, device="cuda"))
+    assert loss.is_cuda and loss.shape == ()
+
+
+def test_torch_func_gives_the_gradients_of_autograd():
+    x, y = rand(2, 6, 5, 3), rand(6, 5)
+    expected = [torch.autograd.grad(RidgeLoss()(one, y), one)[0] for one in x.requires_grad_()]
+    close(torch.func.vmap(torch.func.grad(lambda x: RidgeLoss()(x, y)))(x), torch.stack(expected))
 
 
 def test_an_encoder_finds_the_channel_that_matters():
