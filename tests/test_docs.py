@@ -30,7 +30,8 @@ def test_links_resolve(page):
 
 
 @pytest.mark.parametrize(
-    "package", ["", ".data", ".metrics", ".diagnostics", ".experiments", ".plots", ".estimators"]
+    "package",
+    ["", ".data", ".metrics", ".diagnostics", ".experiments", ".plots", ".estimators", ".dynamics"],
 )
 def test_the_reference_lists_every_public_name(package):
     reference = (ROOT / "docs" / "api.md").read_text("utf-8")

@@ -13,7 +13,7 @@ FLOORS = [
     ["nn"],
     ["data", "io", "diagnostics", "metrics"],
     ["auto", "training", "plots"],
-    ["experiments", "forecasting", "estimators"],
+    ["experiments", "forecasting", "estimators", "dynamics"],
     ["paper"],
     ["cli"],
 ]

@@ -22,7 +22,7 @@ from torch.nn.functional import cross_entropy, mse_loss, one_hot
 from torch_eirc import EIReservoirLayer, RidgeLoss, RidgeReadout, read_series
 from torch_eirc.data import make_task
 
-NEURONS, CODE, WIDTH, BATCH = 150, 4, 64, 32  # CODE is the encoder's number of outputs
+NEURONS, WIDTH, BATCH = 150, 64, 32
 WINDOW, WASHOUT = 72, 24
 RATES, SPREADS, LEAKS = (3e-3, 1e-2, 3e-2, 1e-1), (0.03, 0.1, 0.3, 1.0), (0.0, 0.5, 0.9)
 RIDGE, HEAD, BARE, GRU = METHODS = "Through the ridge", "Adam head", "No encoder", "GRU"
@@ -56,14 +56,13 @@ def hidden_narma() -> Task:
 
 
 def lorenz_sensors() -> Task:
-    """Lorenz's z, from 16 saturating sensors of x that share 8 sources of strong interference."""
-    generator, (state, _) = torch.Generator().manual_seed(0), _generated("lorenz")
-    state = (state - state.mean(0)) / state.std(0)
-    sources = torch.cat([state[:, :1], torch.randn(len(state), 8, generator=generator)], 1)
+    """Lorenz's x ten steps ahead, from 16 saturating sensors that share 8 sources of noise."""
+    generator, (x, _) = torch.Generator().manual_seed(0), _generated("lorenz")
+    x = (x - x.mean()) / x.std()
+    sources = torch.cat([x, torch.randn(len(x), 8, generator=generator)], 1)
     sensors = torch.tanh(0.2 * sources @ torch.randn(9, 16, generator=generator))
-    return regression(
-        sensors + 0.02 * torch.randn(sensors.shape, generator=generator), state[:, 2:]
-    )
+    sensors += 0.02 * torch.randn(sensors.shape, generator=generator)
+    return regression(sensors[:-10], x[10:])
 
 
 def _generated(name: str) -> tuple[Tensor, Tensor]:
@@ -72,7 +71,7 @@ def _generated(name: str) -> tuple[Tensor, Tensor]:
 
 
 def gas_sensors(folder: Path) -> Task:
-    """The reference analyser's CO and NOx, hour by hour, from five cheap sensors and the weather."""
+    """A reference analyser's hourly CO and NOx, from five cheap sensors and the weather."""
     wanted = ["CO(GT)", "NOx(GT)"]
     with warnings.catch_warnings(action="ignore"):  # of the gaps
         frame = read_series(folder / "AirQualityUCI.csv", AIR_COLUMNS + wanted, missing=-200)
@@ -100,14 +99,14 @@ class Model(nn.Module):
         self.method, self.task, self.labelled = method, task, task.kind == "classes"
         channels, size = task.train.inputs.shape[2], WIDTH if method == GRU else NEURONS
         encoded = method in (RIDGE, HEAD)
-        self.encoder = nn.Linear(channels, CODE) if encoded else nn.Identity()
-        inputs = CODE if encoded else channels
+        inputs = min(2 * task.outputs, 8) if encoded else channels
+        self.encoder = nn.Linear(channels, inputs) if encoded else nn.Identity()
         if method == GRU:
             self.body = nn.GRU(inputs, size, batch_first=True)
         else:
             options = {"input_spread": spread / inputs**0.5, "leak": leak, "weight_scale": 1 - leak}
             self.body = EIReservoirLayer(inputs, size, degree=20, seed=seed, **options)
-            self.body.design(0.0)
+            self.body.design(0.0, leak + 0.9 * (1 - leak))
         self.head, self.readout = nn.Linear(size, task.outputs), None
         nn.init.zeros_(self.head.weight)
         self.mean, self.spread = 0.0, 1.0
@@ -187,10 +186,10 @@ def compare(journal: Journal, name: str, task: Task, seeds: int) -> tuple[dict, 
     def best(method: str, choices: list[tuple]) -> tuple:
         return min(choices, key=lambda settings: min(curve(method, 0, *settings))[:2])
 
-    reservoirs = [best(BARE, [(0, spread, leak) for spread in SPREADS])[1:] for leak in LEAKS]
-    chosen = {BARE: best(BARE, [(0, *reservoir) for reservoir in reservoirs])}
+    chosen = {BARE: best(BARE, [(0, spread, leak) for spread in SPREADS for leak in LEAKS])}
     for method in (RIDGE, HEAD):
-        reservoir = best(method, [(RATES[2], *reservoir) for reservoir in reservoirs])[1:]
+        # An encoder can learn its own scale.
+        reservoir = best(method, [(RATES[2], SPREADS[1], leak) for leak in LEAKS])[1:]
         chosen[method] = best(method, [(rate, *reservoir) for rate in RATES])
     chosen[GRU] = best(GRU, [(rate, 0, 0) for rate in RATES[:3]])
     return {m: [curve(m, seed, *chosen[m]) for seed in range(seeds)] for m in METHODS}, chosen

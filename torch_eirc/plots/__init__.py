@@ -6,16 +6,19 @@ from .._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from ..paper._figures import plot_study
+    from ._dynamics import plot_field, plot_simulation
     from ._signals import plot_forecast, plot_memory_curve, plot_neurons, plot_prediction
     from ._sweeps import plot_bars, plot_map, plot_sweep
 
 __all__ = [
     "plot_bars",
+    "plot_field",
     "plot_forecast",
     "plot_map",
     "plot_memory_curve",
     "plot_neurons",
     "plot_prediction",
+    "plot_simulation",
     "plot_study",
     "plot_sweep",
 ]
@@ -23,6 +26,7 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
+        "._dynamics": ["plot_field", "plot_simulation"],
         "._signals": ["plot_forecast", "plot_memory_curve", "plot_neurons", "plot_prediction"],
         "._sweeps": ["plot_bars", "plot_map", "plot_sweep"],
         "..paper._figures": ["plot_study"],

@@ -67,3 +67,16 @@ def axes_or_new(ax: "Axes | None") -> "Axes":
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def several_axes(
+    axes: "Sequence[Axes] | None", rows: int, columns: int, **layout: Any
+) -> "list[Axes]":
+    """Return as many given `axes`, or those of a new pyplot figure."""
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        return list(plt.subplots(rows, columns, layout="constrained", **layout)[1])
+    if len(axes) != rows * columns:
+        raise ValueError(f"axes: expected {rows * columns}, got {len(axes)}")
+    return list(axes)

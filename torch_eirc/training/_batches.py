@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from lightning.pytorch.utilities import CombinedLoader, move_data_to_device
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence

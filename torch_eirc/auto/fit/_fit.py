@@ -1,6 +1,5 @@
 """From raw data to a fitted reservoir computer in one call."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +23,7 @@ from ...nn.readout._readout import (
 from ...nn.readout._scaling import AutoFitReport
 from ._data import View, read_rows
 from ._search import search
-from ._trial import Trial, noisy_drive
+from ._trial import Trial, noisy_drive, searching
 
 _GRAM_PRECISION = 1e-13  # of the summed variances; a smaller ridge is lost in a Gram matrix
 
@@ -67,8 +66,7 @@ def auto_fit(
     size = whole_number("hidden_size", hidden_size, 2)
     check_gram_fits(size, torch.device("cpu"))
     seed = seed_from_torch() if seed is None else whole_number("seed", seed, 0)
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with torch.inference_mode(False), torch.no_grad(), on_cpu:
+    with searching():
         batch = as_batch("inputs", inputs)
         wanted = None if targets is None else matching_batch("targets", targets, None, batch)
         model = _assemble(*search(read_rows(batch, wanted, mask), size, seed), seed)

@@ -1,9 +1,10 @@
 """Judging one candidate reservoir on blocks of data that its readout has not seen."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -52,7 +53,15 @@ class Trial:
     freedom: float
 
 
-def in_parallel(work: Callable[..., Result], jobs: list[Job], *shared: object) -> list[Result]:
+@contextmanager
+def searching() -> Iterator[None]:
+    """No gradients, and ordinary new tensors on the CPU, whatever the caller's modes."""
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with torch.inference_mode(False), torch.no_grad(), on_cpu:
+        yield
+
+
+def in_parallel(work: Callable[..., Result], jobs: list[Any], *shared: object) -> list[Result]:
     results: dict[int, Result] = {}
     for_each(lambda k: results.update({k: work(*jobs[k], *shared)}), range(len(jobs)))
     return [results[k] for k in range(len(jobs))]

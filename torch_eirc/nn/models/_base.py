@@ -1,7 +1,10 @@
 """What the computer and the classifier share: a layer, and a readout that was solved on it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
+
+from torch import Tensor
 
 from ..._inputs._batch import Batch
 from ...functional._network import Network
@@ -83,6 +86,16 @@ class ReservoirModel(Composite, Serializable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         self._stamp_fit()
+
+
+def keeping_dtype(fn: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """For a module's `_apply`: follow `fn` to another device, but not to another dtype."""
+
+    def moved(tensor: Tensor) -> Tensor:
+        result = fn(tensor)
+        return result if result.dtype == tensor.dtype else tensor.to(result.device)
+
+    return moved
 
 
 def _after_loading(model: ReservoirModel, keys: Any) -> None:

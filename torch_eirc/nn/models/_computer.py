@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._checks import holds, number_in, warn, whole_number
 from ..._inputs._batch import Batch, matching_batch
+from ...functional._network import Network
 from ..execution._chunks import runner_of
 from ..layer._layer import EIReservoirLayer, layer_batch, run_layer
 from ..readout._assumptions import OMITTED, Assumptions
@@ -26,7 +27,7 @@ from ..readout._scaling import AutoFitReport, Scaling, Unscaled
 from ..state._buffers import first_state
 from ..streaming._steppers import Parts
 from ..streaming._stream import Stream
-from ._base import ReservoirModel
+from ._base import ReservoirModel, keeping_dtype
 from ._closed_loop import DivergenceWarning, Forecast, feedback_channels, inputs_ahead
 from ._fit_data import FitData
 
@@ -300,15 +301,8 @@ class ReservoirComputer(ReservoirModel):
         return model
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        if self._scaling is None:
-            return super()._apply(fn, recurse)
-
-        def keeping_dtype(tensor: Tensor) -> Tensor:
-            # The readout of `auto_fit` can rest on digits that float32 does not have.
-            result = fn(tensor)
-            return result if result.dtype == tensor.dtype else tensor.to(result.device)
-
-        return super()._apply(keeping_dtype, recurse)
+        # The readout of `auto_fit` can rest on digits that float32 does not have.
+        return super()._apply(fn if self._scaling is None else keeping_dtype(fn), recurse)
 
     def _outputs(self, values: Tensor, inputs: Batch) -> Any:
         outputs = self._units.outputs(values, inputs.data)
@@ -342,6 +336,35 @@ def settled_state(model: ReservoirComputer, inputs: Batch) -> Tensor:
     start = first_state(runner.network, drive, None).unsqueeze(0)
     last = runner.last_state(drive.data.unsqueeze(0), start, inputs.device_lengths())
     return model._units.leave(last.squeeze(0), inputs)
+
+
+def closed_loop_of(
+    model: ReservoirComputer, history: Any
+) -> tuple[Network, Tensor, Tensor, Tensor, Tensor]:
+    """What `forecast` iterates when every input is fed back.
+
+    Returns:
+        The network; its potentials (1, 1, N) after one sequence; the drive (1, 1, F) that they have
+        just consumed; and the weight (F, N + F) and the bias that give the next drive.
+    """
+    layer, readout = model.layer, model.readout
+    model._require_fit()
+    fed = model._assumptions.feedback() or list(range(layer.input_size))
+    like = readout.weight
+    affine = (like.new_ones(1), 0) if model.scaling is None else model.scaling.loop(fed)
+    if readout.out_features != layer.input_size or affine is None:
+        raise ValueError("model: expected one that predicts its next input, so that it has a loop")
+    batch = model._batch("history", history)
+    batch.check_finite("history")
+    if len(batch.data) > 1:
+        raise ValueError(f"history: expected one sequence, got {len(batch.data)}")
+    potential = settled_state(model, batch).reshape(1, 1, -1)[..., : layer.hidden_size]
+    drive = model._units.enter(batch, None, layer.hidden_size)[0].last_step().unsqueeze(0)
+    spare = layer.hidden_size + layer.input_size - readout.in_features
+    weight = affine[0].unsqueeze(1) * torch.nn.functional.pad(like, (0, spare))
+    bias = affine[0] * (like.new_zeros(len(like)) if readout.bias is None else readout.bias)
+    order = [fed.index(channel) for channel in range(len(fed))]
+    return model._network(), potential, drive, weight[order], (bias + affine[1])[order]
 
 
 def rolling_forecasts(

@@ -1,0 +1,1 @@
+"""The simulated systems of dynamics.py."""
