@@ -118,7 +118,7 @@ def _layer(candidate: Candidate, records: Records, size: int) -> EIReservoirLaye
     )
     leak = 1 - (1 - candidate.leak) ** powers
     radius, spread = candidate.radius, candidate.target_spread
-    return draw_layer(np.r_[inputs, fed], size, radius, leak, spread, candidate.seed)
+    return draw_layer(np.diag(np.r_[inputs, fed]), size, radius, leak, spread, candidate.seed)
 
 
 def _readouts(candidate: Candidate, records: Records, runner: Runner) -> tuple[Tensor, Tensor]:

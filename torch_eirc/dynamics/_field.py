@@ -10,10 +10,10 @@ from .._checks import check_finite, holds, warn, whole_number
 from .._inputs._arrays import as_tensor
 from ..nn.execution._chunks import Runner
 from ..nn.models._closed_loop import DivergenceWarning
-from ._reservoirs import DynamicalModel, parts_of, progress_bar, settled
+from ._reservoirs import DynamicalModel, far_outside, parts_of, progress_bar, settled
 from ._stencil import Patches, Stencil, closed_loop, limits_of, stepped
 
-_DIVERGED = 0.01  # the share of points at their limits
+_MARGIN, _DIVERGED = 0.05, 0.01  # of the range, and the share of the points that are beyond it
 
 
 class FieldModel(DynamicalModel):
@@ -43,7 +43,7 @@ class FieldModel(DynamicalModel):
         runner, patches, state, last = started(self, history)
         (low, high), (own_low, own_high) = fit["limits"], limits_of(last.detach())
         limits = torch.stack([low.minimum(own_low), high.maximum(own_high)])
-        if not holds((last >= low) & (last <= high)):
+        if not holds(~far_outside(last, fit["limits"], _MARGIN)):
             warn("history: it ends outside the range that was fitted, so the forecast extrapolates")
         loop = closed_loop(runner, patches, state, last, fit["weight"], fit["bias"], limits)
         snapshots = []
@@ -52,14 +52,16 @@ class FieldModel(DynamicalModel):
                 snapshots.append(next(loop))
                 bar.update()
         values = torch.cat(snapshots)
-        held = ((values == limits[0]) | (values == limits[1])).any(2).double().mean(1)
+        held = far_outside(values, limits, _MARGIN).any(2).double().mean(1)
         if not holds(held < _DIVERGED):
             warn(
                 f"the forecast diverges from step {int((held >= _DIVERGED).nonzero()[0])}, and is "
                 "held near the range of the data. Shorten the horizon, or fit on more snapshots",
                 DivergenceWarning,
             )
-        values = (values * fit["scale"] + fit["mean"]).view(horizon, *history.shape[1:])
+        values = (values.clamp(*limits) * fit["scale"] + fit["mean"]).view(
+            horizon, *history.shape[1:]
+        )
         narrow = history.is_floating_point() and history.dtype != torch.float64
         return values.float() if narrow else values
 

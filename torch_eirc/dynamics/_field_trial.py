@@ -1,13 +1,15 @@
 """Fitting one candidate for a field on a sample of its patches, and judging its forecasts."""
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..auto.fit._data import moments
+from ..functional._dynamics import rate_slope
 from ..functional.ridge._statistics import Statistics, added
 from ..nn.execution._chunks import Runner, runner_of
 from ..nn.layer._layer import EIReservoirLayer
@@ -17,7 +19,7 @@ from ._stencil import Stencil, closed_loop, limits_of, stepped
 FEWEST_SNAPSHOTS = 8
 _HELD_OUT, _HISTORY, _TRACK = 0.2, 8, 8
 _SAMPLES_A_NEURON, _TRACKS_AT_ONCE = 48, 512
-_JUDGED_POINTS = 256
+_JUDGED = {1: (128, 256), 2: (12, 576)}  # by axes: the side of a forecast, and the points of all
 
 
 class Candidate(NamedTuple):
@@ -30,6 +32,7 @@ class Candidate(NamedTuple):
     input_gain: float
     memory: tuple[float, float]  # the radius and the leak
     noise: float
+    directions: Tensor | None = None  # from `directions_of`, in place of the `width`
 
 
 class Trial(NamedTuple):
@@ -63,10 +66,18 @@ class Snapshots:
     def history(self, candidate: Candidate) -> int:
         return self.longest_history if any(candidate.memory) else 1
 
-    def sums(
+    def sums(self, *arguments: Any) -> Statistics:
+        """Of all the `samples`."""
+        sums = None
+        for features, targets in self.samples(*arguments):
+            sums = added(sums, features, targets, None)
+        assert sums is not None
+        return sums
+
+    def samples(
         self, candidate: Candidate, runner: Runner, count: int, seed: int, held_out: bool = False
-    ) -> Statistics:
-        """Of about `count` samples, in tracks: one point's patch over consecutive snapshots."""
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """About `count` features and changes, in tracks: a point's patch at consecutive times."""
         rng, device = np.random.default_rng([seed, held_out]), self.fields.device
         lead, (_, points, channels) = self.history(candidate) - 1, self.fields.shape
         first, last = (self.cuts - 1 - lead, self.ends) if held_out else (self.starts, self.cuts)
@@ -75,7 +86,7 @@ class Snapshots:
             [np.arange(a, b - lead - length) for a, b in zip(first, last, strict=True)]
         )
         tracks = min(count // length, 2 * len(times) * points)
-        stencil, sums = self.stencil(candidate), None
+        stencil = self.stencil(candidate)
         for size in np.diff([*range(0, tracks, _TRACKS_AT_ONCE * _TRACK // length), tracks]):
             patches = stencil.patches(
                 self.grid, torch.from_numpy(self._points(rng, size)).to(device)
@@ -90,9 +101,7 @@ class Snapshots:
             chunks = runner.chunks(inputs[None], settled(runner, inputs[None], 0))
             rates = torch.cat([part[0] for _, part, _ in chunks], 1)
             features = torch.cat([rates[:, lead:], inputs[:, lead:]], 2)
-            sums = added(sums, features, following - inputs[:, lead:, :channels], None)
-        assert sums is not None
-        return sums
+            yield features, following - inputs[:, lead:, :channels]
 
     def _points(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Evenly spread, but for extra ones by the walls, which have their own law to learn."""
@@ -109,7 +118,7 @@ class Snapshots:
 
         On a large grid they cover a corner, with the truth around it, so their cost is bounded.
         """
-        side = round(_JUDGED_POINTS ** (1 / len(self.grid)))
+        side, total = _JUDGED[len(self.grid)]
         corner = np.meshgrid(*(np.arange(min(size, side)) for size in self.grid), indexing="ij")
         points = torch.from_numpy(np.ravel_multi_index(corner, self.grid).ravel()).to(bias.device)
         patches = self.stencil(candidate).patches(self.grid, points)
@@ -117,7 +126,7 @@ class Snapshots:
         times = np.concatenate(
             [np.arange(a, b - horizon + 1) for a, b in zip(self.cuts, self.ends, strict=True)]
         )
-        times = times[np.linspace(0, len(times) - 1, _JUDGED_POINTS // len(points)).astype(int)]
+        times = times[np.linspace(0, len(times) - 1, total // len(points)).astype(int)]
         count, at = len(times), torch.from_numpy(np.tile(times, len(bias))).to(bias.device)
         state = settled(runner, bias.new_empty(1, len(at) * len(points), 1, 0), 0)
         for back in range(self.history(candidate), 1, -1):
@@ -145,16 +154,34 @@ def loss_of(errors: Tensor) -> Tensor:
 def run_trial(
     candidate: Candidate, data: Snapshots, size: int, ridges: list[float], horizon: int, seed: int
 ) -> Trial:
-    stencil, channels = data.stencil(candidate), data.fields.shape[2]
-    # Neurons spent on far points are wasted: those act almost linearly, through the readout.
-    envelope = (-((stencil.offsets().double().norm(dim=1) / candidate.width) ** 3)).exp()
-    envelope = envelope.repeat_interleave(channels)
-    walls = torch.ones(4 * data.periodic.count(False))
-    gains = candidate.input_gain * torch.cat([envelope / envelope.norm(), walls])
-    layer = draw_layer(gains, size, *candidate.memory, 1.0, seed).to(data.fields.device)
+    if (directions := candidate.directions) is None:
+        # Neurons spent on far points are wasted: those act almost linearly, through the readout.
+        distance = data.stencil(candidate).offsets().double().norm(dim=1) / candidate.width
+        envelope = (-(distance**3)).exp().repeat_interleave(data.fields.shape[2])
+        walls = torch.ones(4 * data.periodic.count(False))
+        directions = torch.cat([envelope / envelope.norm(), walls]).diag()
+    layer = draw_layer(candidate.input_gain * directions, size, *candidate.memory, 1.0, seed)
+    layer = layer.to(data.fields.device)
     runner = runner_of(layer)
     sums = data.sums(candidate, runner, _SAMPLES_A_NEURON * size, seed)
     errors = data.errors(candidate, runner, *ridge_path(sums, size, ridges), horizon)
     losses = loss_of(errors)
     best = int(losses.argmin())
     return Trial(candidate, float(losses[best]), ridges[best], errors[:, best], layer, sums)
+
+
+def directions_of(trial: Trial, data: Snapshots, seed: int) -> Tensor:
+    """A map (F, F) that aims input weights where the fitted law bends most.
+
+    It is the root of the covariance of the fit's gradients, as in recursive feature machines
+    (Radhakrishnan and others). A constant gradient needs no neuron.
+    """
+    runner, size = runner_of(trial.layer), trial.layer.hidden_size
+    features, _ = next(data.samples(trial.candidate, runner, _TRACK * _TRACKS_AT_ONCE, seed))
+    rates, inputs = features.flatten(0, 1).tensor_split([size], 1)
+    weight = ridge_path(trial.sums, size, [trial.ridge])[0][0, :, :size]
+    slopes = rate_slope(runner.network, rates).squeeze(0)
+    gradients = (slopes - slopes.mean(0)) @ (weight.unsqueeze(2) * trial.layer.input_weight)
+    _, values, vectors = torch.linalg.svd(gradients.flatten(0, 1), full_matrices=False)
+    root = vectors.T * values @ vectors
+    return (root / ((inputs @ root).square().sum(1).mean().sqrt() + 1e-300)).cpu()

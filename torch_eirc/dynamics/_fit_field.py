@@ -14,15 +14,25 @@ from ..functional._network import precise_device
 from ..functional.ridge._statistics import merge
 from ..nn.execution._chunks import runner_of
 from ._field import FieldModel
-from ._field_trial import FEWEST_SNAPSHOTS, Candidate, Snapshots, Trial, loss_of, run_trial
+from ._field_trial import (
+    FEWEST_SNAPSHOTS,
+    Candidate,
+    Snapshots,
+    Trial,
+    directions_of,
+    loss_of,
+    run_trial,
+)
 from ._reservoirs import Fit, progress_bar, ridge_path
 from ._stencil import WALLS
 
 _PILOT_SIZE, _SIZES = 160, (400, 1200)
 _PILOT_HORIZON, _HORIZON = 24, 64
 _RIDGES = [1e-15, 1e-13, 1e-11, 1e-8]
-_WORTHWHILE = 0.3  # a larger size must cut the log of the squared error by this
-_CLEARLY, _STAGES = 0.05, 5  # the least gain for which a setting changes; calls of `_descend`
+# In the log of the squared error: the gain for which a setting changes, and for which the size
+# does; and the loss at which aiming the input weights is given up.
+_CLEARLY, _WORTHWHILE, _ASTRAY = 0.05, 0.3, 1.0
+_AIMS, _STAGES = 3, 9  # the stages are the most calls of `_descend`
 _STRIDES = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
 _REACHES = {1: (1, 2, 4, 8, 12, 18, 28), 2: (1, 2, 3, 4, 6)}
 _GRIDS: dict[str, Sequence[Any]] = {
@@ -69,6 +79,7 @@ def fit_field(
             weight, bias = _final_readout(best, data, seed)
         candidate, size = best.candidate, best.layer.hidden_size
         report = candidate._asdict() | {
+            "directions": "envelope" if candidate.directions is None else "learned",
             "hidden_size": size,
             "ridge": best.ridge,
             "history": data.history(candidate),
@@ -157,7 +168,7 @@ def _descend(
 
 def _search(data: Snapshots, seed: int, report: Callable[[int], Any]) -> tuple[Trial, int]:
     """Tune a small reservoir, then enlarge it while that helps. Also gives the number of trials."""
-    tried: dict[tuple[Candidate, int, int], Trial] = {}
+    tried: dict[tuple[Any, ...], Trial] = {}
     axes, half = len(data.grid), (min(data.grid) - 1) // 2
     grids = _GRIDS | {"stride": [s for s in _STRIDES if s <= half], "reach": _REACHES[axes]}
     grids = grids if all(data.periodic) else {"wall": WALLS} | grids
@@ -168,8 +179,9 @@ def _search(data: Snapshots, seed: int, report: Callable[[int], Any]) -> tuple[T
             reach = max(
                 r for r in grids["reach"] if r <= min(candidate.reach, half // candidate.stride)
             )
-            if (key := (candidate._replace(reach=reach), size, horizon)) not in tried:
-                tried[key] = run_trial(key[0], data, size, _RIDGES, horizon, seed)
+            candidate = candidate._replace(reach=reach)
+            if (key := (candidate[:-1], id(candidate.directions), size, horizon)) not in tried:
+                tried[key] = run_trial(candidate, data, size, _RIDGES, horizon, seed)
                 report(0)
             return tried[key]
 
@@ -184,6 +196,16 @@ def _search(data: Snapshots, seed: int, report: Callable[[int], Any]) -> tuple[T
     pilot = tuned(start, {}, _PILOT_SIZE, _HORIZON)
     again = {name: grids[name] for name in ("noise", "width", "input_gain")}
     best = tuned(start, again, _SIZES[0], _HORIZON)
+    trial = best
+    for _ in range(_AIMS):
+        aimed = trial.candidate._replace(directions=directions_of(trial, data, seed))
+        trial = tuned(aimed, {}, _SIZES[0], _HORIZON)
+        if trial.loss > best.loss + _ASTRAY:
+            break
+        best = min(best, trial, key=lambda each: each.loss)
+    if best.candidate.directions is not None:
+        del again["width"]
+        best = tuned(best.candidate, again, _SIZES[0], _HORIZON)
     if best.loss > pilot.loss - _WORTHWHILE:
         return pilot, len(tried)
     # Where rounding limits the fit, more neurons help only at a higher gain.
@@ -196,7 +218,7 @@ def _search(data: Snapshots, seed: int, report: Callable[[int], Any]) -> tuple[T
 def _final_readout(best: Trial, data: Snapshots, seed: int) -> tuple[Tensor, Tensor]:
     """Fitted on the held-out snapshots too, unless that makes its forecasts worse."""
     candidate, runner, size = best.candidate, runner_of(best.layer), best.layer.hidden_size
-    rest = data.sums(candidate, runner, int(best.sums.weight) // 4, seed, held_out=True)
+    rest = data.sums(candidate, runner, int(best.sums.weight) // 4, seed, True)
     readout = ridge_path(merge(best.sums, rest), size, [best.ridge])
     if loss_of(data.errors(candidate, runner, *readout, _HORIZON)) < best.loss + 1:
         return readout

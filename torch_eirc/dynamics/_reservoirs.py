@@ -27,7 +27,7 @@ _SKIP = 10.0  # size of an input as a feature, over that of all rates: it is har
 def draw_layer(
     gains: Any, size: int, radius: float, leak: Any, spread: float, seed: int
 ) -> EIReservoirLayer:
-    """A balanced float64 reservoir. Input k changes a rate's log-odds by about `gains[k]` times it.
+    """A balanced float64 reservoir. Inputs times `gains` (F, F) move log-odds by about their norm.
 
     `leak` is one value or `size`. It slows each neuron down, and moves no fixed point.
     """
@@ -39,7 +39,7 @@ def draw_layer(
     layer.leak.copy_(torch.as_tensor(leak, **place))
     rate = 1 - layer.leak
     layer.link_weight.mul_(rate[layer.link_target.long()])
-    layer.input_weight.mul_(rate.unsqueeze(1) * torch.as_tensor(gains, **place))
+    layer.input_weight.copy_(rate[:, None] * layer.input_weight @ torch.as_tensor(gains, **place))
     return layer
 
 
@@ -131,7 +131,7 @@ class DynamicalModel(Composite, Serializable):
     @classmethod
     def _from_config(cls, config: dict[str, Any]) -> Self:
         members, size, inputs = config["reservoirs"]
-        layer = draw_layer(np.ones(inputs), size, 0.0, 0.0, 0.0, 0)
+        layer = draw_layer(np.eye(inputs), size, 0.0, 0.0, 0.0, 0)
         blank = {name: layer.leak.new_zeros(shape) for name, shape in config["shapes"].items()}
         return cls([layer] * members, Fit({}, **blank))
 

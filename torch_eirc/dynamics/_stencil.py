@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..nn.execution._chunks import Runner
+from ._reservoirs import bounded, span_of
 
 # Past a wall the field is mirrored: about the last point, about the half step after it, or about
 # the last point and upside down. One of them is exact for most walls of zero flux or fixed value.
@@ -72,10 +73,13 @@ class Patches(NamedTuple):
 
 
 def limits_of(values: Tensor) -> Tensor:
-    """The range (2, C) of `values` (..., C), and a tenth of it on either side."""
-    low, high = values.flatten(0, -2).aminmax(dim=0)
-    slack = 0.1 * (high - low) + 1e-6
-    return torch.stack([low - slack, high + slack])
+    """The range (2, C) of `values` (..., C), widened by the length of its tails.
+
+    So a bound that the data press against, such as a concentration of 0, gets no slack.
+    """
+    values = values.flatten(0, -2)
+    ends, sample = span_of(values), values[:: len(values) // 100_003 + 1]
+    return 2 * ends - sample.quantile(values.new_tensor([0.01, 0.99]), 0)
 
 
 def changes(rates: Tensor, inputs: Tensor, weight: Tensor) -> Tensor:
@@ -102,7 +106,7 @@ def closed_loop(
 ) -> Iterator[Tensor]:
     """Yield the patches' points (B, P, C) in each snapshot after `fields` (B, G, C).
 
-    They are held within `limits` (2, C), so that a point that strays cannot poison the rest.
+    They feed back within `limits` (2, C), so that a point that strays cannot poison the rest.
     If they are only part of the grid, the snapshots (B, G, C) from `around` supply the rest.
     """
     points, channels = patches.index[:, 0], fields.shape[2]
@@ -110,5 +114,6 @@ def closed_loop(
         inputs = patches.of(fields)
         rates, state = stepped(runner, inputs, state)
         values = inputs[..., :channels] + changes(rates, inputs, weight) + bias
-        yield (values := values.nan_to_num(0).clamp(*limits))
+        yield (values := bounded(values))
+        values = values.clamp(*limits)
         fields = values if around is None else next(around).index_copy(1, points, values)
