@@ -8,6 +8,7 @@ put that folder on PYTHONPATH.
 """
 
 import argparse
+import contextlib
 import itertools
 import json
 import re
@@ -24,6 +25,7 @@ from torch_eirc.kernels.gpu import _fused, _kernels
 from torch_eirc.kernels.gpu._launch import LARGEST_BLOCK, Variant
 from torch_eirc.kernels.gpu._self_test import self_test_calls
 from torch_eirc.kernels.gpu.recurrent import _kernels as block_kernels
+from torch_eirc.kernels.gpu.recurrent import _row_kernels
 from torch_eirc.kernels.gpu.recurrent._self_test import self_test_error
 
 TARGETS = {
@@ -66,16 +68,20 @@ class CompileOnly:
         return compile_it
 
 
-def compiled_by(target, module, call):
-    """The name and the binaries of each of `module`'s kernels, as `call` would launch them."""
+def compiled_by(target, modules, call):
+    """The name and the binaries of each kernel in `modules`, as `call` would launch them."""
     triton.runtime.driver.set_active(AbsentDriver(target))
-    kernels = {
-        name: CompileOnly(kernel)
-        for name, kernel in vars(module).items()
-        if isinstance(kernel, triton.JITFunction) and kernel.fn.__module__ == module.__name__
-        if not name.startswith("_")
-    }
-    with mock.patch.multiple(module, **kernels):
+    kernels = {}
+    with contextlib.ExitStack() as patches:
+        for module in modules:
+            own = {
+                name: CompileOnly(kernel)
+                for name, kernel in vars(module).items()
+                if isinstance(kernel, triton.JITFunction) and not name.startswith("_")
+                if kernel.fn.__module__ == module.__name__
+            }
+            patches.enter_context(mock.patch.multiple(module, **own))
+            kernels |= own
         call()
     return [(name, list(kernel.binaries.values())) for name, kernel in kernels.items()]
 
@@ -86,7 +92,9 @@ def compile_layer(target, variant):
             for network, arguments in self_test_calls(_fused, loop, variant, torch.device("cpu")):
                 getattr(_fused, loop)(network, *arguments)
 
-    for name, binaries in compiled_by(target, _kernels, call):
+    for name, binaries in compiled_by(target, [_kernels], call):
+        if name == "project_rows" and variant.dtype == torch.float64:
+            continue  # torch takes that product
         if len(binaries) != 1:
             raise SystemExit(f"{name}: expected one binary, got {len(binaries)}")
         yield name, *binaries
@@ -94,7 +102,12 @@ def compile_layer(target, variant):
 
 def compile_block(target, dtype):
     """The recurrent block's kernels, which serve any width."""
-    found = compiled_by(target, block_kernels, lambda: self_test_error(dtype, torch.device("cpu")))
+
+    def call():
+        for shunted in (True, False):
+            self_test_error(shunted, dtype, torch.device("cpu"))
+
+    found = compiled_by(target, [block_kernels, _row_kernels], call)
     return [(name, binary) for name, binaries in found for binary in binaries]
 
 

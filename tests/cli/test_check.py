@@ -26,7 +26,7 @@ def test_it_verifies_every_triton_kernel(triton_device, launches, capsys):
     output = capsys.readouterr().out
     assert "triton float32  triton float64" in output
     assert all(0 <= float(cell) < 1e-4 for path in PATHS for cell in cells(output, path))
-    assert len(launches) == 9
+    assert len(launches) == 14
     assert "Milliseconds" not in output
 
 

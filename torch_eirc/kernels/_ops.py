@@ -17,6 +17,7 @@ from ..functional._network import Network
 from . import _arguments, _portable
 from ._backends import is_fused as is_fused
 from ._backends import loops_for
+from ._frozen import derived, is_frozen
 
 # A CUDA graph cannot hold an operator that reads values on the host. Older torch has no such tag.
 _READS_ON_HOST = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
@@ -38,7 +39,7 @@ def _operator(
             _arguments.check_no_tangent(name, tensors)
         network = _arguments.checked_network(buffers)
         tensors = checked(network, *tensors)
-        _arguments.check_link_ends(network, readable=network.leak.is_cpu)
+        derived(network, "ends", lambda: _arguments.check_link_ends(network, network.leak.is_cpu))
         with full_precision(network.leak.device):
             outputs = getattr(loops_for(backend, name, network, tensors), name)(network, *tensors)
         if check_results is not None:
@@ -144,8 +145,18 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> N
     ctx.backend, network, _, state, lengths = inputs
     if any(tensor.requires_grad for tensor in network):
         raise ValueError("a reservoir's own weights get no gradient; keep them as buffers")
-    # Copies, since DDP and load_state_dict overwrite buffers in place before backward may run.
-    ctx.save_for_backward(output[0], state, lengths, *(tensor.clone() for tensor in network))
+    ctx.save_for_backward(output[0], state, lengths, *_copies(Network(*network)))
+
+
+def _copies(network: Network) -> list[Tensor]:
+    """DDP and load_state_dict overwrite buffers in place before backward may run."""
+    if not is_frozen(network):
+        return [tensor.clone() for tensor in network]
+    values = network.link_weight, *network[4:]  # in one launch, and the wiring needs none
+    joined = torch.cat([tensor.flatten() for tensor in values])
+    parts = joined.split([tensor.numel() for tensor in values])
+    weight, *rest = (part.view(tensor.shape) for part, tensor in zip(parts, values, strict=True))
+    return [*network[:2], weight, network.link_inhibitory, *rest]
 
 
 def _gradients(ctx: Any, rates_grad: Tensor, final_grad: Tensor) -> tuple[Any, ...]:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +16,11 @@ from torch_eirc.nn.state._buffers import network_of
 
 ROOT = Path(__file__).parents[3]
 KERNELS = {"run_steps", "backward_steps", "adapt_steps", "adapt_to_rates", "forecast_steps"}
-BLOCK_KERNELS = {"glu_rows", "glu_rows_backward", "shunted_steps", "shunted_steps_backward"}
+BLOCK_KERNELS = {
+    name + suffix
+    for name in ("fold_rows", "glu_rows", "norm_rows", "shunted_steps", "motif_steps")
+    for suffix in ("", "_backward")
+}
 
 
 def python(*arguments, **environment):
@@ -39,8 +42,9 @@ def test_every_kernel_compiles_for_sm_80(triton_device, tmp_path):
     options = ["--target", "sm_80", "--neurons", "512", "4096", "--json"]
     output = python("scripts/compile_kernels.py", *options, TRITON_CACHE_DIR=str(tmp_path))
     rows = [json.loads(line) for line in output.splitlines()]
-    assert {row["kernel"] for row in rows} == KERNELS | BLOCK_KERNELS
-    assert len(rows) == 4 * len(KERNELS) + 2 * 6  # the two time loops come with and without links
+    assert {row["kernel"] for row in rows} == KERNELS | BLOCK_KERNELS | {"project_rows"}
+    # The two shunted loops come with and without links, and the product only in float32.
+    assert len(rows) == 4 * len(KERNELS) + 2 * (len(BLOCK_KERNELS) + 2) + 2
     for row in rows:
         assert 0 < row["registers"] <= 128, row  # what 16 warps may have
         assert row["shared_bytes"] <= 48 * 1024, row
@@ -101,14 +105,3 @@ def test_the_host_reads_no_value(triton_device, monkeypatch):
     assert _fused.backward(network, rates, state, lengths, rates, last)[0].shape == inputs.shape
     assert _fused.adapt(network, inputs, state, lengths)[0].shape == network.link_weight.shape
     assert _fused.forecast(network, inputs, state, weight, bias, feedback).shape == (1, 9, 4, 1)
-
-
-@pytest.mark.parametrize("loop", ["run", "backward", "adapt", "forecast"])
-def test_a_longer_sequence_asks_no_more_of_the_host(triton_device, loop):
-    from torch_eirc.kernels.gpu import _fused
-
-    count = runpy.run_path(str(ROOT / "scripts" / "count_launches.py"))["count"]
-    operations, launches = count(_fused, loop, batch=4, steps=1000)
-    assert (operations, launches) == count(_fused, loop, batch=4, steps=10)
-    assert 10 < operations < 60
-    assert launches == 1

@@ -87,8 +87,8 @@ def breaches(triton_device, monkeypatch):
 
     def run(loop):
         variant = _launch.Variant(torch.float32, 128)
-        if loop == "recurrent block":
-            self_test_error(torch.float32, triton_device)
+        if loop in ("LSTM", "RNN"):
+            self_test_error(loop == "LSTM", torch.float32, triton_device)
         else:
             for network, arguments in self_test_calls(_fused, loop, variant, triton_device):
                 getattr(_fused, loop)(network, *arguments)
@@ -98,7 +98,7 @@ def breaches(triton_device, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("loop", [*LOOPS, "recurrent block"])
+@pytest.mark.parametrize("loop", [*LOOPS, "LSTM", "RNN"])
 def test_no_kernel_can_race_or_leave_its_tensors(breaches, loop):
     assert breaches(loop) == set()
 

@@ -1,5 +1,7 @@
 """The Triton kernels against the plain equations: on a GPU, or else in Triton's interpreter."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -280,18 +282,33 @@ def test_a_model_with_many_sparse_channels_trains_when_compiled(triton_device, l
         rates = torch.compile(model, fullgraph=True, backend="aot_eager")(inputs)[0]
         gradients.append(torch.autograd.grad(rates.square().sum(), encoder.weight)[0])
     close(*gradients, 1e-4)
-    assert launches == {"run_steps": 1, "backward_steps": 1}
+    assert launches == {"run_steps": 1, "backward_steps": 1, "project_rows": 2}
 
 
-def test_tf32_does_not_reach_the_input_product(build, monkeypatch):
-    layer, equations = build(dtype=torch.float32)
-    check_run(layer, equations, [rand(1, 2)], 1e-5)  # past the trial
-    seen, bmm = [], torch.bmm
-    monkeypatch.setattr(torch, "bmm", lambda a, b: seen.append(a.dtype) or bmm(a, b))
+@pytest.mark.parametrize("shape", [(1, 1, 1, 1, 1), (2, 3, 23, 35, 70)])
+def test_the_input_product_is_plain_float32_though_tf32_is_allowed(triton_device, shape, launches):
+    from torch_eirc.kernels.gpu._fused import _project
+
+    members, batch, steps, channels, width = shape
+    shared, matrix = rand(steps, batch, channels) - 0.5, rand(members, width, channels)
+    sequences = shared.to(triton_device, torch.float32).transpose(0, 1).expand(members, -1, -1, -1)
     try:
-        for precision in ("highest", "high"):
-            torch.set_float32_matmul_precision(precision)
-            check_run(layer, equations, [rand(2, 2)], 1e-5)
+        torch.set_float32_matmul_precision("high")
+        product = _project(sequences, matrix.to(sequences).mT)
     finally:
         torch.set_float32_matmul_precision("highest")
-    assert seen == [torch.float32, torch.float64]
+    assert product.dtype == torch.float32 and launches == {"project_rows": 1}
+    close(product, torch.einsum("tbk,mjk->mbtj", shared, matrix), 2e-6)
+
+
+def test_rows_longer_than_a_round(build, monkeypatch):
+    """With one level to a round, the spare links and the hubs each take several."""
+    monkeypatch.setattr(_launch.Variant, "levels", 1)
+    layer = build(100, degree=8)[0]
+    layer.link_target[:300], layer.link_source[300:600] = 0, 7
+    assert _launch.Launcher(network_of(layer)).layout.extents[0, 1] == 2
+    check_gradients(layer, [2, 3])
+    twin, inputs = copy.deepcopy(layer), rand(3, 2).to(layer.leak)
+    twin.backend = "torch"
+    close(layer.adapt(inputs), twin.adapt(inputs))
+    close(layer.link_weight, twin.link_weight)

@@ -373,7 +373,7 @@ def test_a_training_step_through_triton(triton_device, launches):
         optimizer = torch.optim.SGD(rnn.parameters(), 0.1)
         rnn(inputs.to(rnn.blocks[0].fast.leak.device))[0].square().sum().backward()
         optimizer.step()
-    assert launches["backward_steps"] > 0
+    assert launches["motif_steps_backward"] == 2
     for ours, theirs in zip(*(rnn.parameters() for rnn in models), strict=True):
         close(ours, theirs)
 

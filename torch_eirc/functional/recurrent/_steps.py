@@ -9,6 +9,14 @@ from torch import Tensor
 from ..._runtime._torch import ONNX_KEEPS_LOOPS, in_onnx_export, onnx_scan
 
 
+class Packing(NamedTuple):
+    """Where packed sequences lie among the rows."""
+
+    starts: Tensor  # (T,) the first row of each step
+    lengths: Tensor  # (B,)
+    ends: Tensor  # (B,) the last row of each sequence
+
+
 class Steps(NamedTuple):
     """For values (T, B, width) or (B, T, width), or for the (rows, width) of a `PackedSequence`."""
 
@@ -27,12 +35,30 @@ class Steps(NamedTuple):
         sequences = torch.arange(int(sizes[0]), device="cpu")
         return len(sizes) - torch.searchsorted(sizes.flip(0), sequences, right=True)
 
+    def packing(self, device: torch.device) -> Packing:
+        """Of packed sequences, in one copy to `device` for which the host does not wait."""
+        sizes: Any = self.batch_sizes
+        starts, lengths = sizes.cumsum(0) - sizes, self.lengths()
+        ends = starts[lengths - 1] + torch.arange(len(lengths), device="cpu")
+        joined = torch.cat([starts, lengths, ends]).to(device, non_blocking=True)
+        return Packing(*joined.split([len(starts), len(ends), len(ends)]))
+
+    def directions(self) -> tuple["Steps", "Steps"]:
+        """Forward and reverse, for all the blocks of one call."""
+        sizes, batch_first = self.batch_sizes, self.batch_first
+        if sizes is None or torch.compiler.is_compiling():
+            return Steps(sizes, batch_first, False), Steps(sizes, batch_first, True)
+        pair = _SharingSteps(sizes, batch_first, False), _SharingSteps(sizes, batch_first, True)
+        pair[0].sent = pair[1].sent = {}
+        return pair
+
     def last(self, values: Tensor) -> Tensor:
         """The row (B, width) that each sequence visits last."""
         if self.batch_sizes is None:
             return values.select(int(self.batch_first), 0 if self.reverse else -1)
-        count = self.sequences(values)
-        return values.narrow(0, 0, count) if self.reverse else self._mirrored(values, count)
+        if self.reverse:
+            return values.narrow(0, 0, self.sequences(values))
+        return values.index_select(0, self.packing(values.device).ends)
 
     def flipped(self, values: Tensor) -> Tensor:
         """Each sequence from its own end, if `reverse`."""
@@ -40,12 +66,8 @@ class Steps(NamedTuple):
             return values
         if self.batch_sizes is None:
             return values.flip(int(self.batch_first))
-        return self._mirrored(values, len(values))
-
-    def _mirrored(self, values: Tensor, rows: int) -> Tensor:
-        """For each of the first packed `rows`, the one as far from its sequence's other end."""
         sizes: Any = self.batch_sizes
-        starts, row = sizes.cumsum(0) - sizes, torch.arange(rows, device="cpu")
+        starts, row = sizes.cumsum(0) - sizes, torch.arange(len(values), device="cpu")
         step = torch.searchsorted(starts, row, right=True) - 1
         sequence = row - starts[step]
         index = starts[self.lengths()[sequence] - 1 - step] + sequence
@@ -73,3 +95,14 @@ class Steps(NamedTuple):
             outputs.append(output)
         outputs = outputs[::order]
         return torch.stack(outputs, time) if sizes is None else torch.cat(outputs), state
+
+
+class _SharingSteps(Steps):
+    """Packed steps that send their packing once. Operators take the fields, so it is not one."""
+
+    sent: dict[torch.device, Packing]
+
+    def packing(self, device: torch.device) -> Packing:
+        if device not in self.sent:
+            self.sent[device] = super().packing(device)
+        return self.sent[device]

@@ -61,15 +61,16 @@ def triton_loops(loop: str, network: Network, outputs: int, by_name: bool) -> Mo
     return _loops() if _is_trusted(kernel, variant.dtype, device, trial) else None
 
 
-def triton_block_pass(dtype: torch.dtype, device: torch.device) -> Any:
-    """The Triton back end's `BlockPass`, if it can run."""
+def triton_block_pass(shunted: bool, dtype: torch.dtype, device: torch.device) -> Any:
+    """The Triton back end's `BlockPass`, if it can run blocks with shunts, or those without."""
 
     def trial() -> float:
         from .recurrent._self_test import self_test_error
 
-        return self_test_error(dtype, device)
+        return self_test_error(shunted, dtype, device)
 
-    if not _is_trusted(f"its recurrent block in {dtype}", dtype, device, trial):
+    module = "EIReservoirLSTM" if shunted else "EIReservoirRNN"
+    if not _is_trusted(f"its block of {module} in {dtype}", dtype, device, trial):
         return None
     from .recurrent._block import BlockPass
 

@@ -28,10 +28,9 @@ def neurons_of(
     slot = tl.arange(0, BLOCK)
     real = slot < size
     neuron = tl.load(layout.neurons + member * size + slot, real, 0)
-    settings = layout.settings + member * size * 5
-    leak = tl.load(settings + neuron * 5)
-    threshold = tl.load(settings + neuron * 5 + 1)
-    return neuron, real, leak, threshold, tl.load(settings + 2)
+    leak = tl.load(layout.leak + member * size + neuron)
+    threshold = tl.load(layout.threshold + member * size + neuron)
+    return neuron, real, leak, threshold, tl.load(layout.steepness + member)
 
 
 @triton.jit
@@ -40,9 +39,17 @@ def fire(potential: tl.tensor, threshold: tl.tensor, steepness: tl.tensor) -> tl
 
 
 @triton.jit
-def live_steps(lengths: tl.tensor, first: tl.tensor, steps: tl.tensor) -> tl.tensor:
-    """How many of the `steps` from `first` on belong to the sequence that `lengths` points at."""
-    return tl.minimum(tl.maximum(tl.load(lengths), first) - first, steps).to(tl.int32)
+def sigmoid(x: tl.tensor) -> tl.tensor:
+    return fire(x, 0, 1)
+
+
+@triton.jit
+def live_steps(
+    lengths: tl.tensor, ragged: tl.tensor, index: tl.tensor, first: tl.tensor, steps: tl.tensor
+) -> tl.tensor:
+    """How many of the `steps` from `first` on belong to a sequence: all, unless `ragged`."""
+    left = tl.maximum(tl.load(lengths + index, ragged != 0, 0), first) - first
+    return tl.where(ragged != 0, tl.minimum(left, steps), steps).to(tl.int32)
 
 
 @triton.jit
@@ -58,27 +65,54 @@ def _entries(
 
 
 @triton.jit
+def _terms(
+    layout: tl.tuple, offset: tl.tensor, entry: tl.tensor, exists: tl.tensor, values: tl.tensor
+) -> tl.tensor:
+    """Each entry's weight times the one of `values` that it reads."""
+    source = tl.load(layout.sources + offset + entry, exists, 0).to(tl.int32)
+    weight = tl.load(layout.weights + offset + entry, exists, 0)
+    # Flat, since a gather of higher rank can abort the compiler.
+    sent = tl.gather(values, tl.reshape(source, (source.numel,)), 0)
+    return tl.where(exists, weight * tl.reshape(sent, source.shape), 0)
+
+
+@triton.jit
 def multiply(
     layout: tl.tuple,
     member: tl.tensor,
+    size: tl.tensor,
     links: tl.tensor,
     values: tl.tensor,
     BLOCK: tl.constexpr,
     LEVELS: tl.constexpr,
 ) -> tl.tensor:
     """The weights times `values`. Several levels go together, to share the wait for memory."""
-    depth = tl.load(layout.depths + member)
-    starts = layout.starts + member * (links + 1)
+    depth, tailed = tl.load(layout.extents + 2 * member), tl.load(layout.extents + 2 * member + 1)
+    starts, tails = layout.starts + member * (links + 1), layout.tails + member * (size + 1)
     total = tl.full((BLOCK,), 0, values.dtype)
     for first in range(0, depth, LEVELS):
         entry, exists = _entries(starts, first, depth, BLOCK, LEVELS)
-        source = tl.load(layout.sources + member * links + entry, exists, 0).to(tl.int32)
-        weight = tl.load(layout.weights + member * links + entry, exists, 0)
-        # Flat, since a gather of higher rank can abort the compiler.
-        sent = tl.gather(values, tl.reshape(source, (LEVELS * BLOCK,)), 0)
-        terms = weight * tl.reshape(sent, (LEVELS, BLOCK))
-        total += tl.sum(tl.where(exists, terms, 0), 0)
+        total += tl.sum(_terms(layout, member * links, entry, exists, values), 0)
+    for slot in range(tailed):
+        end = tl.load(tails + slot + 1)
+        for first in range(tl.load(tails + slot), end, LEVELS * BLOCK):
+            run = first + tl.arange(0, LEVELS * BLOCK)
+            share = tl.sum(_terms(layout, member * links, run, run < end, values), 0)
+            total += tl.where(tl.arange(0, BLOCK) == slot, share, 0)
     return total
+
+
+@triton.jit
+def _grow(
+    layout: tl.tuple, offset: tl.tensor, entry: tl.tensor, exists: tl.tensor, growth: tl.tensor
+) -> None:
+    plastic = exists & (tl.load(layout.plastic + offset + entry, exists, 0) != 0)
+    place = layout.weights + offset + entry
+    weight = tl.load(place, plastic, 0)
+    grown, ceiling = weight - growth, tl.maximum(weight, 0)
+    tl.debug_barrier()
+    # Not tl.minimum, which would drop the NaN by which an overflow is noticed.
+    tl.store(place, tl.where(grown > ceiling, ceiling, grown), plastic)
 
 
 @triton.jit
@@ -93,17 +127,16 @@ def grow_inhibition(
     LEVELS: tl.constexpr,
 ) -> None:
     """The local rule, in place."""
-    settings = layout.settings + member * size * 5
-    target_rate, adaptation_rate = tl.load(settings + neuron * 5 + 3), tl.load(settings + 4)
-    growth = adaptation_rate * (mean_rate - target_rate)
-    depth = tl.load(layout.depths + member)
-    starts = layout.starts + member * (links + 1)
+    target_rate = tl.load(layout.target_rate + member * size + neuron)
+    growth = tl.load(layout.adaptation_rate + member) * (mean_rate - target_rate)
+    depth, tailed = tl.load(layout.extents + 2 * member), tl.load(layout.extents + 2 * member + 1)
+    starts, tails = layout.starts + member * (links + 1), layout.tails + member * (size + 1)
     for first in range(0, depth, LEVELS):
         entry, exists = _entries(starts, first, depth, BLOCK, LEVELS)
-        plastic = exists & (tl.load(layout.plastic + member * links + entry, exists, 0) != 0)
-        place = layout.weights + member * links + entry
-        weight = tl.load(place, plastic, 0)
-        grown, ceiling = weight - growth[None, :], tl.maximum(weight, 0)
-        tl.debug_barrier()
-        # Not tl.minimum, which would drop the NaN by which an overflow is noticed.
-        tl.store(place, tl.where(grown > ceiling, ceiling, grown), plastic)
+        _grow(layout, member * links, entry, exists, growth[None, :])
+    for slot in range(tailed):
+        own = tl.sum(tl.where(tl.arange(0, BLOCK) == slot, growth, 0), 0)
+        end = tl.load(tails + slot + 1)
+        for first in range(tl.load(tails + slot), end, LEVELS * BLOCK):
+            run = first + tl.arange(0, LEVELS * BLOCK)
+            _grow(layout, member * links, run, run < end, own)

@@ -10,11 +10,12 @@ from torch import Tensor
 from ...functional._dynamics import firing_rate, rate_slope
 from ...functional._network import Network
 from .._portable import state_copy
-from . import _kernels
+from . import _kernels, _launch
 from ._launch import Launcher
 
 # Taking more sequences in turn should cost more than two launches for each step.
 MOST_IN_TURN = 8
+_TILE = 64
 
 
 def run(
@@ -23,11 +24,11 @@ def run(
     members, batch, total, _ = inputs.shape
     launch, state = Launcher(network), state_copy(state)
     rates = _per_step(state, total, zeroed=lengths is not None)
-    lengths = _every_length(inputs, lengths)
+    ends = _lengths(launch, lengths)
     for first, steps in launch.chunks(total, members * batch):
         drive = _project(inputs.narrow(2, first, steps), network.input_weight.mT)
         views = drive, steps, rates.narrow(2, first, steps), total
-        launch(_kernels.run_steps, members * batch, state, *views, lengths, batch, first, steps)
+        launch(_kernels.run_steps, members * batch, state, *views, *ends, batch, first, steps)
     return rates, state
 
 
@@ -43,11 +44,11 @@ def backward(
     launch, ragged = Launcher(network.transposed()), lengths is not None
     direct, through_rate = state_copy(final_grad), final_grad.new_zeros(final_grad.shape)
     inputs_grad = rates.new_empty(members, batch, total, network.input_weight.shape[2])
-    lengths = _every_length(rates, lengths)
+    ends = _lengths(launch, lengths)
     for first, steps in launch.chunks(total, members * batch, backward=True):
         given = [whole.narrow(2, first, steps).contiguous() for whole in (rates, rates_grad)]
         drive_grad = _per_step(state, steps, zeroed=ragged)
-        tensors = direct, through_rate, *given, drive_grad, lengths
+        tensors = direct, through_rate, *given, drive_grad, *ends
         launch(_kernels.backward_steps, members * batch, *tensors, batch, first, steps)
         inputs_grad.narrow(2, first, steps).copy_(_project(drive_grad, network.input_weight))
     slope = rate_slope(network, firing_rate(network, state))
@@ -62,26 +63,27 @@ def adapt(
     So one program takes a few sequences in turn, and a larger batch is joined between launches.
     """
     members, batch, total, _ = inputs.shape
-    launch, state, lengths = Launcher(network), state_copy(state), _every_length(inputs, lengths)
+    launch, state = Launcher(network), state_copy(state)
+    ends = _lengths(launch, lengths)
     for first, steps in launch.chunks(total, members, turns=batch):
         drive = _project(inputs.narrow(2, first, steps), network.input_weight.mT)
         if batch <= MOST_IN_TURN:
-            launch(_kernels.adapt_steps, members, state, drive, lengths, batch, first, steps)
+            launch(_kernels.adapt_steps, members, state, drive, *ends, batch, first, steps)
         else:
-            _adapt_side_by_side(launch, state, drive, lengths, first)
+            _adapt_side_by_side(launch, state, drive, ends, first)
     weights = launch.layout.weights
     return torch.empty_like(weights).scatter_(1, launch.origin, weights), state
 
 
 def _adapt_side_by_side(
-    launch: Launcher, state: Tensor, drive: Tensor, lengths: Tensor, first: int
+    launch: Launcher, state: Tensor, drive: Tensor, ends: tuple[Tensor, int], first: int
 ) -> None:
     members, batch, steps, _ = drive.shape
     rates = torch.empty_like(state)
     for step, now in enumerate(drive.unbind(2), first):
         views = now, steps, rates, 1
-        launch(_kernels.run_steps, members * batch, state, *views, lengths, batch, step, 1)
-        launch(_kernels.adapt_to_rates, members, rates, lengths, batch, step)
+        launch(_kernels.run_steps, members * batch, state, *views, *ends, batch, step, 1)
+        launch(_kernels.adapt_to_rates, members, rates, *ends, batch, step)
 
 
 def forecast(
@@ -111,21 +113,19 @@ def forecast(
 
 def _project(sequences: Tensor, matrix: Tensor) -> Tensor:
     """(M, B, T, K) times (M, K, J), giving a contiguous (M, B, T, J)."""
-    rows = sequences.flatten(1, 2)
-    if rows.dtype == torch.float32 and _allows_tf32():
-        # Its 10 bits would bury the faint traces of past inputs that a reservoir's memory is.
-        product = torch.bmm(rows.double(), matrix.double()).float()
-    else:
-        product = torch.bmm(rows, matrix)
-    return product.view(*sequences.shape[:3], -1)
-
-
-def _allows_tf32() -> bool:
-    settings = torch.backends.cuda.matmul
-    # Where the newer switch exists, reading the older one can raise.
-    if hasattr(settings, "fp32_precision"):
-        return settings.fp32_precision == "tf32"
-    return settings.allow_tf32
+    (members, batch, steps, channels), width = sequences.shape, matrix.shape[2]
+    if sequences.dtype == torch.float64:
+        return torch.bmm(sequences.flatten(1, 2), matrix).view(members, batch, steps, width)
+    # Torch's product may be allowed TF32, whose 10 bits would bury the faint traces of past inputs
+    # that a reservoir's memory is.
+    product = sequences.new_empty(members, batch, steps, width)
+    programs = members * -(-batch * steps // _TILE) * -(-width // _TILE)
+    given = sequences, *sequences.stride(), matrix, *matrix.stride()
+    arguments = *given, product, batch, steps, channels, width
+    _launch.launch(
+        _kernels.project_rows, product.device, programs, 8, *arguments, TILE=_TILE, DEPTH=16
+    )
+    return product
 
 
 def _per_step(state: Tensor, steps: int, zeroed: bool) -> Tensor:
@@ -133,8 +133,6 @@ def _per_step(state: Tensor, steps: int, zeroed: bool) -> Tensor:
     return (state.new_zeros if zeroed else state.new_empty)(members, batch, steps, size)
 
 
-def _every_length(sequences: Tensor, lengths: Tensor | None) -> Tensor:
-    _, batch, steps, _ = sequences.shape
-    if lengths is None:
-        return torch.full((batch,), steps, device=sequences.device)
-    return lengths.contiguous()
+def _lengths(launch: Launcher, lengths: Tensor | None) -> tuple[Tensor, int]:
+    """The kernels' `lengths` and `ragged`. Without lengths any int64 tensor will do."""
+    return (launch.origin, 0) if lengths is None else (lengths.contiguous(), 1)

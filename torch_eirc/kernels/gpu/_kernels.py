@@ -5,6 +5,7 @@ and a barrier stands between a program's load and store of one address, in eithe
 
 A launch covers `steps` steps from step `first` of the sequences. Tensors with a time axis arrive as
 views that begin there, and a `..._stride` is the length of the time axis behind such a view.
+`lengths` are read only if the batch is `ragged`.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ def run_steps(
     rates: tl.tensor,  # (M, B, steps, N), left as it is past each length
     rates_stride: tl.tensor,
     lengths: tl.tensor,
+    ragged: tl.tensor,
     batch: tl.tensor,
     first: tl.tensor,
     steps: tl.tensor,
@@ -41,9 +43,9 @@ def run_steps(
 
     potential = tl.load(state + neuron, real, 0)
     rate = fire(potential, threshold, steepness)
-    for _ in range(live_steps(lengths + sequence % batch, first, steps)):
+    for _ in range(live_steps(lengths, ragged, sequence % batch, first, steps)):
         potential = leak * potential + tl.load(drive + neuron, real, 0)
-        potential += multiply(layout, member, links, rate, BLOCK, LEVELS)
+        potential += multiply(layout, member, size, links, rate, BLOCK, LEVELS)
         rate = fire(potential, threshold, steepness)
         tl.store(rates + neuron, rate, real)
         drive += size
@@ -63,6 +65,7 @@ def backward_steps(
     rates_grad: tl.tensor,
     drive_grad: tl.tensor,  # left as it is past each length
     lengths: tl.tensor,
+    ragged: tl.tensor,
     batch: tl.tensor,
     first: tl.tensor,
     steps: tl.tensor,
@@ -75,7 +78,7 @@ def backward_steps(
     neuron, real, leak, _threshold, steepness = neurons_of(layout, member, size, BLOCK)
     direct_grad += sequence * size
     rate_grad += sequence * size
-    live = live_steps(lengths + sequence % batch, first, steps)
+    live = live_steps(lengths, ragged, sequence % batch, first, steps)
     row = (sequence * steps + live) * size
 
     direct = tl.load(direct_grad + neuron, real, 0)
@@ -87,7 +90,7 @@ def backward_steps(
         grad = direct + steepness * rate * (1 - rate) * wanted
         tl.store(drive_grad + row + neuron, grad, real)
         direct = leak * grad
-        through_rate = multiply(layout, member, links, grad, BLOCK, LEVELS)
+        through_rate = multiply(layout, member, size, links, grad, BLOCK, LEVELS)
     tl.debug_barrier()
     tl.store(direct_grad + neuron, direct, real)
     tl.store(rate_grad + neuron, through_rate, real)
@@ -101,6 +104,7 @@ def adapt_steps(
     state: tl.tensor,  # (M, B, N), advanced in place
     drive: tl.tensor,  # (M, B, steps, N)
     lengths: tl.tensor,
+    ragged: tl.tensor,
     batch: tl.tensor,
     first: tl.tensor,
     steps: tl.tensor,
@@ -114,13 +118,13 @@ def adapt_steps(
         total = tl.full((BLOCK,), 0, leak.dtype)
         alive = 0
         for index in range(batch):
-            if step < live_steps(lengths + index, first, steps):
+            if step < live_steps(lengths, ragged, index, first, steps):
                 sequence = member * batch + index
                 potential = tl.load(state + sequence * size + neuron, real, 0)
                 rate = fire(potential, threshold, steepness)
                 driven = tl.load(drive + (sequence * steps + step) * size + neuron, real, 0)
                 potential = leak * potential + driven
-                potential += multiply(layout, member, links, rate, BLOCK, LEVELS)
+                potential += multiply(layout, member, size, links, rate, BLOCK, LEVELS)
                 tl.debug_barrier()
                 tl.store(state + sequence * size + neuron, potential, real)
                 total += fire(potential, threshold, steepness)
@@ -137,6 +141,7 @@ def adapt_to_rates(
     links: tl.tensor,
     rates: tl.tensor,  # (M, B, N) at step `first`
     lengths: tl.tensor,
+    ragged: tl.tensor,
     batch: tl.tensor,
     first: tl.tensor,
     BLOCK: tl.constexpr,
@@ -148,7 +153,7 @@ def adapt_to_rates(
     total = tl.full((BLOCK,), 0, leak.dtype)
     alive = 0
     for index in range(batch):
-        if first < tl.load(lengths + index):
+        if live_steps(lengths, ragged, index, first, 1) > 0:
             total += tl.load(rates + (member * batch + index) * size + neuron, real, 0)
             alive += 1
     if alive > 0:
@@ -201,10 +206,52 @@ def forecast_steps(
             fed = tl.where(channel == output, value, fed)
             potential += tl.load(fed_weight + row * size + neuron, real, 0) * value
         tl.store(outputs + channel, fed, is_fed)
-        potential += multiply(layout, member, links, rate, BLOCK, LEVELS)
+        potential += multiply(layout, member, size, links, rate, BLOCK, LEVELS)
         drive += size
         offsets += width
         outputs += width
     tl.debug_barrier()
     tl.store(state + neuron, potential, real)
     tl.store(fed_inputs + channel, fed, is_fed)
+
+
+@kernel
+def project_rows(
+    sequences: tl.tensor,  # (M, B, T, K), with the next four strides
+    member_stride: tl.tensor,
+    batch_stride: tl.tensor,
+    step_stride: tl.tensor,
+    channel_stride: tl.tensor,
+    matrix: tl.tensor,  # (M, K, J), with the next three
+    matrix_stride: tl.tensor,
+    row_stride: tl.tensor,
+    column_stride: tl.tensor,
+    product: tl.tensor,  # (M, B, T, J)
+    batch: tl.tensor,
+    steps: tl.tensor,
+    channels: tl.tensor,
+    width: tl.tensor,
+    TILE: tl.constexpr,
+    DEPTH: tl.constexpr,
+) -> None:
+    """A product in plain float32, whatever torch allows. One program for each square tile of it."""
+    rows, program = batch.to(tl.int64) * steps, tl.program_id(0).to(tl.int64)
+    across, down = (width + TILE - 1) // TILE, (rows + TILE - 1) // TILE
+    member = program // (across * down)
+    row = program // across % down * TILE + tl.arange(0, TILE)[:, None]
+    column = program % across * TILE + tl.arange(0, TILE)[None, :]
+    sequences += member * member_stride + row // steps * batch_stride + row % steps * step_stride
+    matrix += member * matrix_stride + column * column_stride
+    total = tl.full((TILE, TILE), 0, tl.float32)
+    for first in range(0, channels, DEPTH):
+        k = (first + tl.arange(0, DEPTH)).to(tl.int64)
+        left = tl.load(
+            sequences + k[None, :] * channel_stride, (row < rows) & (k[None, :] < channels), 0
+        )
+        right = tl.load(
+            matrix + k[:, None] * row_stride, (column < width) & (k[:, None] < channels), 0
+        )
+        total = tl.dot(left, right, total, input_precision="ieee")
+    tl.store(
+        product + (member * rows + row) * width + column, total, (row < rows) & (column < width)
+    )

@@ -58,8 +58,8 @@ class Launcher:
     """Launches kernels on reservoirs that it lays out once."""
 
     def __init__(self, network: Network, outputs: int = 0) -> None:
-        self.layout, self.origin = lay_out(network)
         self._variant, self._outputs = Variant.of(network, outputs), outputs
+        self.layout, self.origin = lay_out(network, self._variant.levels, self._variant.block)
         self._size, self._links = network.leak.shape[1], network.link_weight.shape[1]
         self._device = network.leak.device
 
@@ -97,10 +97,15 @@ class Launcher:
 
 def is_capturing(device: torch.device) -> bool:
     """Whether a CUDA graph is being recorded, during which the host must not wait."""
-    if device.type != "cuda":
+    if device.type != "cuda" or not torch.cuda.is_initialized():
         return False
     with torch.cuda.device(device):
         return torch.cuda.is_current_stream_capturing()
+
+
+def current_stream(device: torch.device) -> Any:
+    in_use = device.type == "cuda" and torch.cuda.is_initialized()
+    return torch.cuda.current_stream(device).stream_id if in_use else None
 
 
 def _mark(device: torch.device) -> Any:

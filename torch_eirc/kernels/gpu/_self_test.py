@@ -11,6 +11,7 @@ from .. import _portable
 from ._launch import Variant
 
 _MEMBERS, _CHANNELS, _STEPS, _DEGREE = 2, 3, 3, 6
+_LONG_ROW = 60  # links into one neuron, and out of another: enough for a tail either way
 TOLERANCE = {torch.float32: 1e-4, torch.float64: 1e-10}
 
 
@@ -60,9 +61,11 @@ class _Draw:
 def _network(draw: _Draw, size: int) -> Network:
     links = _DEGREE * size
     weight = draw.between(-0.2, 0.2, _MEMBERS, links)
+    target, source = draw.neurons(size, links), draw.neurons(size, links)
+    target[:, :_LONG_ROW], source[:, -_LONG_ROW:] = 1, 2
     return Network(
-        link_target=draw.neurons(size, links).sort().values,
-        link_source=draw.neurons(size, links),
+        link_target=target.sort().values,
+        link_source=source,
         link_weight=weight,
         link_inhibitory=weight < 0,
         input_weight=draw.between(-0.2, 0.2, _MEMBERS, size, _CHANNELS),

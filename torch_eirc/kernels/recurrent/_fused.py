@@ -36,7 +36,7 @@ def pass_for(backend: str, inputs: Tensor) -> Any:
     if wants_triton(backend, device):
         from ..gpu._choice import triton_block_pass
 
-        if kind := triton_block_pass(inputs.dtype, device):
+        if kind := triton_block_pass(True, inputs.dtype, device):
             return kind
         numba = device.type == "cpu"
     return _cpu_pass() if numba else None

@@ -23,7 +23,7 @@ from ...functional.wiring._random import RandomWiring, heterogeneous_targets
 from ...functional.wiring._shifted import ShiftedWiring
 from ...kernels import _ops as ops
 from ..execution._distributed import is_distributed, joint_batch
-from ..execution._fast_path import cache_of, drop_cache, fast_path_run
+from ..execution._fast_path import drop_cache, fast_path_run
 from ..state._buffers import StoredReservoir, first_state, network_of
 from ..state._integrity import LINK_BUFFERS
 from ..state._versioned import dtype_name, named_dtype, replace_buffer
@@ -325,12 +325,12 @@ def check_dtype(name: str, tensor: Tensor, like: Tensor) -> None:
         )
 
 
-def cache_for_forward(layer: EIReservoirLayer) -> Any:
-    """`cache_of` for a forward pass without a call, unless a hook waits for the call."""
+def skips_call(layer: EIReservoirLayer) -> bool:
+    """Begin a forward pass without a call of the layer, unless a hook waits for the call."""
     if (layer.training and layer._adaptation_hooks) or has_call_hooks(layer):
-        return None
+        return False
     layer._refuse_stale_replay(adapting=False)
-    return cache_of(layer)
+    return True
 
 
 def run_layer(layer: EIReservoirLayer, batch: Batch, state: Tensor | None) -> tuple[Tensor, Tensor]:

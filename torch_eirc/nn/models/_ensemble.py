@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -23,10 +24,11 @@ from ..execution._chunks import CHUNK_BYTES, Runner, chunk_steps
 from ..layer._layer import EIReservoirLayer, describe_layer, design_arguments, rebuild_layer
 from ..readout._assumptions import ASSUMPTION_ENTRIES, OMITTED, Assumptions, kept_state
 from ..readout._readout import RidgeReadout, check_gram_fits, checked_ridge, refit
-from ..state._buffers import ReservoirBuffers, working_dtype
+from ..state._buffers import ReservoirBuffers, with_frozen_wiring, working_dtype
 from ..state._exact_buffer import traceable
 from ..state._fingerprint import stored_fingerprint, warn_if_changed
 from ..state._integrity import CHECKSUM, LINK_BUFFERS, NEURON_BUFFERS, SETTINGS
+from ..state._kept import kept, may_keep
 from ..state._versioned import check_shapes, plain, replace_buffer
 from ._computer import ReservoirComputer
 from ._fit_checks import Run, find_problems
@@ -254,8 +256,18 @@ class EIReservoirEnsemble(ReservoirBuffers):
     def _network(self) -> Network:
         dtype, device = working_dtype(self.link_weight.dtype), self.link_weight.device
         buffers = [traceable(getattr(self, name)) for name in LINK_BUFFERS + NEURON_BUFFERS]
-        settings = [plain(self._settings[name]).to(dtype).to(device) for name in SETTINGS[:2]]
-        return Network(*buffers, *settings).cast(dtype)
+        values = [self._settings[name] for name in SETTINGS[:2]]
+
+        def sent(wait: bool) -> list[Tensor]:
+            return [plain(each).to(dtype).to(device, non_blocking=not wait) for each in values]
+
+        settings = None
+        # The host waits for the copy that is kept, so that any stream or CUDA graph may read it.
+        if (device.type != "cpu" or self.backend == "triton") and may_keep():
+            key = [list(each) for each in values], dtype, device
+            settings = kept(self, "settings", (), key, partial(sent, True))
+        settings = settings or sent(wait=device.type != "cuda")
+        return Network(*with_frozen_wiring(self, buffers), *settings).cast(dtype)
 
     def _readout(self) -> tuple[Tensor, Tensor]:
         """The readouts, to be applied to the reservoirs as they are now."""
@@ -352,7 +364,9 @@ class EIReservoirEnsemble(ReservoirBuffers):
             for group in self._groups(grams):
                 rows = (group.stop - group.start) * batch
                 steps = max(1, self._budget() // (8 * rows * size))
-                yield group, Runner(self.backend, network.members(group), steps)
+                # The whole network keeps its layout, which a slice of it would not.
+                part = network if group == slice(0, len(self)) else network.members(group)
+                yield group, Runner(self.backend, part, steps)
 
     def _extra_entries(self) -> dict[str, Tensor]:
         entries = {name: plain(values).double() for name, values in self._settings.items()}

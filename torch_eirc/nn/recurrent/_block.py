@@ -15,10 +15,13 @@ from ...functional.recurrent._block import Block, Stage, motifs_of, run_block
 from ...functional.recurrent._glu import GLUConfig
 from ...functional.recurrent._steps import Steps
 from ...functional.wiring._motifs import STEEPNESS, MotifWiring
+from ...kernels._backends import wants_triton
 from ...kernels.recurrent._fused import fused_block, is_unobserved, pass_for
-from ..layer._layer import EIReservoirLayer, cache_for_forward
+from ..execution._fast_path import cache_of
+from ..layer._layer import EIReservoirLayer, skips_call
 from ._glu import GatedLinear
 from ._hyperparameters import EXIT, MIDDLE, NORM_EPS, OUTPUT_SCALE, RATE_SCALE, plan_block
+from ._triton_form import triton_form
 
 ADAPTATION_RATE = 1e-5  # slow neurons sum a change of their inhibition over many steps
 
@@ -52,9 +55,21 @@ class ReservoirBlock(nn.Module):
         glus = self.entry, self.middle, self.exit
         configs, weights = tuple(glu.config for glu in glus), [t for glu in glus for t in glu()]
         unfused = partial(self._unfused, configs, steps)
-        can_fuse = is_unobserved([inputs, state, *weights]) and not under_autocast(inputs.device)
-        if can_fuse and inputs.is_cpu and (kind := pass_for("numba", inputs)):
-            caches = [cache_for_forward(layer) for layer in (self.fast, self.slow)]
+        layers = self.fast, self.slow
+        if not (is_unobserved([inputs, state, *weights]) and all(map(skips_call, layers))):
+            return unfused(inputs, None, state, *weights)
+        if all(wants_triton(layer.backend, inputs.device) for layer in layers):
+            dtype = weights[0].dtype
+            if found := triton_form(layers, configs, inputs, dtype):
+                # Autocast may have lowered these two.
+                tensors = inputs.to(dtype), None, None if state is None else state.to(dtype)
+                return fused_block(found[0], unfused, found[1], steps, *tensors, *weights)
+        elif (
+            inputs.is_cpu
+            and not under_autocast(inputs.device)
+            and (kind := pass_for("numba", inputs))
+        ):
+            caches: list[Any] = [cache_of(layer) for layer in layers]
             if all(caches) and (block := self._fused_form(inputs.shape[-1], configs, caches)):
                 if state is None:
                     rest = torch.from_numpy(np.concatenate([cache.start for cache in caches]))

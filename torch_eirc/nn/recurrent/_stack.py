@@ -88,19 +88,13 @@ class RecurrentStack(Recurrent):
         raise NotImplementedError
 
     def _run(self, batch: Input, states: Sequence[Any]) -> tuple[Any, tuple[Tensor, Tensor]]:
-        values, directions, last_outputs, last_potentials = (
-            batch.values,
-            1 + self.bidirectional,
-            [],
-            [],
-        )
+        values, directions = batch.values, batch.steps.directions()[: 1 + self.bidirectional]
+        last_outputs, last_potentials = [], []
         for layer in range(self.num_layers):
             if layer and self.dropout:
                 values = nn.functional.dropout(values, self.dropout, self.training)
             outputs = []
-            for direction in range(directions):
-                k = layer * directions + direction
-                steps = Steps(batch.steps.batch_sizes, batch.steps.batch_first, direction == 1)
+            for k, steps in enumerate(directions, layer * len(directions)):
                 own, potentials = self._run_block(k, values, states[k], steps)
                 outputs.append(own)
                 last_outputs.append(steps.last(own))

@@ -12,9 +12,15 @@ from ..._inputs._batch import Batch, as_state
 from ...functional._dynamics import target_potential
 from ...functional._network import Network, dense_weights, row_sums
 from ...functional._spectrum import jacobian_radius
-from ._exact_buffer import traceable
+from ...kernels._backends import wants_triton
+from ...kernels._frozen import frozen_copies
+from ...kernels.gpu._launch import current_stream, is_capturing
+from ._exact_buffer import ExactBuffer, traceable
 from ._integrity import CHECKSUM, LINK_BUFFERS, NEURON_BUFFERS, check_reservoirs, wiring_checksum
+from ._kept import forget, kept, may_keep
 from ._versioned import Versioned, plain
+
+_MOST_KEPT_LINKS = 2**24  # a copy and its layouts both ways take 39 bytes for each
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -37,6 +43,7 @@ class ReservoirBuffers(Versioned):
     threshold: Tensor
     target_rate: Tensor
     excitatory: Tensor
+    backend: str
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self.link_weight.dtype
@@ -48,6 +55,10 @@ class ReservoirBuffers(Versioned):
                 "'bf16-mixed' or '16-mixed' in place of 'bf16-true' or '16-true'"
             )
         return self
+
+    def _settle(self) -> None:
+        super()._settle()
+        forget(self)
 
     def _extra_entries(self) -> dict[str, Tensor]:
         return {CHECKSUM: wiring_checksum(dict(self.named_buffers(remove_duplicate=False)))}
@@ -64,7 +75,6 @@ class StoredReservoir(ReservoirBuffers):
     steepness: float
     adaptation_rate: float
     dale: bool
-    backend: str
     batch_first: bool
     _weights_changed = False  # since the last forward pass
 
@@ -115,11 +125,42 @@ def network_of(layer: StoredReservoir) -> Network:
             f"{tuple(layer.input_weight.shape)}; use from_weights for other sizes"
         )
     buffers = [traceable(getattr(layer, n)).unsqueeze(0) for n in LINK_BUFFERS + NEURON_BUFFERS]
-    steepness = torch.full((1,), layer.steepness, dtype=dtype, device=device)
-    adaptation_rate = torch.full((1,), layer.adaptation_rate, dtype=dtype, device=device)
-    network = Network(*buffers, steepness, adaptation_rate)  # type: ignore[call-arg]
+    values = layer.steepness, layer.adaptation_rate
+
+    def filled() -> list[Tensor]:
+        return [torch.full((1,), value, dtype=dtype, device=device) for value in values]
+
+    settings = None
+    if (stream := _keeping_on(layer, device)) is not None:
+        buffers = with_frozen_wiring(layer, buffers)
+        settings = kept(layer, "settings", (), (values, dtype, stream), filled)
+    network = Network(*buffers, *settings or filled())
     alike = all(buffer.dtype == dtype for buffer in (layer.link_weight, *buffers[4:]))
     return network if alike else network.cast(dtype)
+
+
+def _keeping_on(owner: ReservoirBuffers, device: torch.device) -> Any:
+    """The device and stream for which tensors are kept for the Triton back end, if they are.
+
+    Another stream might read them before they are written, and a CUDA graph might outlive them.
+    """
+    if not wants_triton(owner.backend, device) or not may_keep() or is_capturing(device):
+        return None
+    return device, current_stream(device)
+
+
+def with_frozen_wiring(owner: ReservoirBuffers, buffers: list[Tensor]) -> list[Tensor]:
+    """The first eight tensors of `owner`'s `Network`, in the form that lets Triton keep layouts."""
+    target, source, weight, inhibitory, *rest = buffers
+    if (stream := _keeping_on(owner, weight.device)) is None or target.numel() > _MOST_KEPT_LINKS:
+        return buffers
+    wiring = owner.link_target, owner.link_source, owner.link_inhibitory
+    if any(type(buffer) is not ExactBuffer for buffer in wiring):  # whose `.data` counts writes too
+        return buffers
+    copies = kept(
+        owner, "wiring", wiring, stream, lambda: frozen_copies([target, source, inhibitory])
+    )
+    return buffers if copies is None else [*copies[:2], weight, copies[2], *rest]
 
 
 def first_state(network: Network, batch: Batch, state: Tensor | None) -> Tensor:

@@ -1,1 +1,1 @@
-"""The block of `EIReservoirLSTM` on a GPU: its Triton kernels, their launches, and their trial."""
+"""A recurrent block on a GPU: its Triton kernels, their launches, and their trial."""
