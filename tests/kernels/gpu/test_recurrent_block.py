@@ -150,6 +150,11 @@ def feed_the_bias_neurons(layer):
     layer.input_weight[:2, 0] = 0.3
 
 
+def feed_them_unseen_and_move(layer):
+    layer.input_weight.data[:2, 0] = 0.3
+    layer.to(layer.leak.device)
+
+
 def load_another(layer):
     other = small_rnn("torch", seed=1, neurons=50).blocks[0]
     layer.load_state_dict(other.fast.state_dict())
@@ -158,6 +163,7 @@ def load_another(layer):
 CHANGES = {
     "values": (retune, True),
     "inputs": (feed_the_bias_neurons, True),
+    "moved": (feed_them_unseen_and_move, True),
     "steepness": (lambda layer: setattr(layer, "steepness", 3.0), True),
     "adapted": (lambda layer: layer.adapt(torch.ones(2, 5).to(layer.leak)), True),
     "designed": (lambda layer: layer.design(0.1), True),

@@ -58,7 +58,8 @@ class Steps(NamedTuple):
             return values.select(int(self.batch_first), 0 if self.reverse else -1)
         if self.reverse:
             return values.narrow(0, 0, self.sequences(values))
-        return values.index_select(0, self.packing(values.device).ends)
+        ends = self.packing(values.device).ends
+        return values.index_select(0, ends)
 
     def flipped(self, values: Tensor) -> Tensor:
         """Each sequence from its own end, if `reverse`."""

@@ -24,7 +24,7 @@ from ..execution._chunks import CHUNK_BYTES, Runner, chunk_steps
 from ..layer._layer import EIReservoirLayer, describe_layer, design_arguments, rebuild_layer
 from ..readout._assumptions import ASSUMPTION_ENTRIES, OMITTED, Assumptions, kept_state
 from ..readout._readout import RidgeReadout, check_gram_fits, checked_ridge, refit
-from ..state._buffers import ReservoirBuffers, with_frozen_wiring, working_dtype
+from ..state._buffers import ReservoirBuffers, stream_to_keep_for, with_frozen_wiring, working_dtype
 from ..state._exact_buffer import traceable
 from ..state._fingerprint import stored_fingerprint, warn_if_changed
 from ..state._integrity import CHECKSUM, LINK_BUFFERS, NEURON_BUFFERS, SETTINGS
@@ -267,7 +267,9 @@ class EIReservoirEnsemble(ReservoirBuffers):
             key = [list(each) for each in values], dtype, device
             settings = kept(self, "settings", (), key, partial(sent, True))
         settings = settings or sent(wait=device.type != "cuda")
-        return Network(*with_frozen_wiring(self, buffers), *settings).cast(dtype)
+        if (stream := stream_to_keep_for(self, device)) is not None:
+            buffers = with_frozen_wiring(self, buffers, stream)
+        return Network(*buffers, *settings).cast(dtype)
 
     def _readout(self) -> tuple[Tensor, Tensor]:
         """The readouts, to be applied to the reservoirs as they are now."""

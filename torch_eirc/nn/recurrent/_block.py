@@ -64,13 +64,10 @@ class ReservoirBlock(nn.Module):
                 # Autocast may have lowered these two.
                 tensors = inputs.to(dtype), None, None if state is None else state.to(dtype)
                 return fused_block(found[0], unfused, found[1], steps, *tensors, *weights)
-        elif (
-            inputs.is_cpu
-            and not under_autocast(inputs.device)
-            and (kind := pass_for("numba", inputs))
-        ):
-            caches: list[Any] = [cache_of(layer) for layer in layers]
-            if all(caches) and (block := self._fused_form(inputs.shape[-1], configs, caches)):
+        elif inputs.is_cpu and not under_autocast(inputs.device):
+            kind, width = pass_for("numba", inputs), inputs.shape[-1]
+            caches: list[Any] = [kind and cache_of(layer) for layer in layers]
+            if all(caches) and (block := self._fused_form(width, configs, caches)):
                 if state is None:
                     rest = torch.from_numpy(np.concatenate([cache.start for cache in caches]))
                     state = rest.expand(steps.sequences(inputs), -1)

@@ -68,8 +68,9 @@ def _layout_of(
 ) -> MotifLayout | None:
     """Read again only after a write to the link ends or the input weights."""
     wiring, may_wait = (target, source, inputs), not is_capturing(target.device)
-    read = functools.partial(read_motifs, *wiring, layer.steepness, RATE_SCALE)
-    return kept(layer, "motifs", wiring, layer.steepness, read if may_wait else None)
+    steepness = float(layer.steepness)
+    read = functools.partial(read_motifs, *wiring, steepness, RATE_SCALE)
+    return kept(layer, "motifs", wiring, steepness, read if may_wait else None)
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,6 +1,7 @@
 """What a layer stores, and how that is saved and loaded."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -131,15 +132,15 @@ def network_of(layer: StoredReservoir) -> Network:
         return [torch.full((1,), value, dtype=dtype, device=device) for value in values]
 
     settings = None
-    if (stream := _keeping_on(layer, device)) is not None:
-        buffers = with_frozen_wiring(layer, buffers)
-        settings = kept(layer, "settings", (), (values, dtype, stream), filled)
+    if (stream := stream_to_keep_for(layer, device)) is not None:
+        buffers = with_frozen_wiring(layer, buffers, stream)
+        settings = kept(layer, "settings", (), (*map(float, values), dtype, stream), filled)
     network = Network(*buffers, *settings or filled())
     alike = all(buffer.dtype == dtype for buffer in (layer.link_weight, *buffers[4:]))
     return network if alike else network.cast(dtype)
 
 
-def _keeping_on(owner: ReservoirBuffers, device: torch.device) -> Any:
+def stream_to_keep_for(owner: ReservoirBuffers, device: torch.device) -> Any:
     """The device and stream for which tensors are kept for the Triton back end, if they are.
 
     Another stream might read them before they are written, and a CUDA graph might outlive them.
@@ -149,17 +150,15 @@ def _keeping_on(owner: ReservoirBuffers, device: torch.device) -> Any:
     return device, current_stream(device)
 
 
-def with_frozen_wiring(owner: ReservoirBuffers, buffers: list[Tensor]) -> list[Tensor]:
+def with_frozen_wiring(owner: ReservoirBuffers, buffers: list[Tensor], stream: Any) -> list[Tensor]:
     """The first eight tensors of `owner`'s `Network`, in the form that lets Triton keep layouts."""
     target, source, weight, inhibitory, *rest = buffers
-    if (stream := _keeping_on(owner, weight.device)) is None or target.numel() > _MOST_KEPT_LINKS:
-        return buffers
     wiring = owner.link_target, owner.link_source, owner.link_inhibitory
-    if any(type(buffer) is not ExactBuffer for buffer in wiring):  # whose `.data` counts writes too
+    # Unlike a plain tensor, an `ExactBuffer` also counts the writes through its `.data`.
+    if target.numel() > _MOST_KEPT_LINKS or any(type(each) is not ExactBuffer for each in wiring):
         return buffers
-    copies = kept(
-        owner, "wiring", wiring, stream, lambda: frozen_copies([target, source, inhibitory])
-    )
+    freeze = partial(frozen_copies, [target, source, inhibitory])
+    copies = kept(owner, "wiring", wiring, stream, freeze)
     return buffers if copies is None else [*copies[:2], weight, copies[2], *rest]
 
 

@@ -35,10 +35,8 @@ def kept(
     """
     if any(buffer.is_inference() for buffer in buffers):
         return None
-    places = [
-        (id(b), b.untyped_storage(), b.storage_offset(), b.shape, b.stride()) for b in buffers
-    ]
-    key, entries = (settings, edit_counts(buffers), places), _kept.setdefault(owner, {})
+    key = settings, edit_counts(buffers), list(map(_place, buffers))
+    entries = _kept.setdefault(owner, {})
     entry = entries.get(name)
     if entry is None or entry[0] != key:
         if make is None:
@@ -46,6 +44,12 @@ def kept(
         with torch.inference_mode(False):
             entry = entries[name] = key, make(), buffers  # held, so that their ids stay theirs
     return entry[1]
+
+
+def _place(buffer: Tensor) -> tuple[Any, ...]:
+    """Which tensor it is, and where it lies: assigning to `.data` moves it without a write."""
+    memory = buffer.untyped_storage(), buffer.storage_offset(), buffer.shape, buffer.stride()
+    return id(buffer), *memory
 
 
 def forget(owner: nn.Module) -> None:
