@@ -1,6 +1,7 @@
 """What a layer stores, and how that is saved and loaded."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,9 +13,15 @@ from ..._inputs._batch import Batch, as_state
 from ...functional._dynamics import target_potential
 from ...functional._network import Network, dense_weights, row_sums
 from ...functional._spectrum import jacobian_radius
-from ._exact_buffer import traceable
+from ...kernels._backends import wants_triton
+from ...kernels._frozen import frozen_copies
+from ...kernels.gpu._launch import current_stream, is_capturing
+from ._exact_buffer import ExactBuffer, traceable
 from ._integrity import CHECKSUM, LINK_BUFFERS, NEURON_BUFFERS, check_reservoirs, wiring_checksum
+from ._kept import forget, kept, may_keep
 from ._versioned import Versioned, plain
+
+_MOST_KEPT_LINKS = 2**24  # a copy and its layouts both ways take 39 bytes for each
 
 
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -37,6 +44,7 @@ class ReservoirBuffers(Versioned):
     threshold: Tensor
     target_rate: Tensor
     excitatory: Tensor
+    backend: str
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = self.link_weight.dtype
@@ -48,6 +56,10 @@ class ReservoirBuffers(Versioned):
                 "'bf16-mixed' or '16-mixed' in place of 'bf16-true' or '16-true'"
             )
         return self
+
+    def _settle(self) -> None:
+        super()._settle()
+        forget(self)
 
     def _extra_entries(self) -> dict[str, Tensor]:
         return {CHECKSUM: wiring_checksum(dict(self.named_buffers(remove_duplicate=False)))}
@@ -64,7 +76,6 @@ class StoredReservoir(ReservoirBuffers):
     steepness: float
     adaptation_rate: float
     dale: bool
-    backend: str
     batch_first: bool
     _weights_changed = False  # since the last forward pass
 
@@ -115,11 +126,40 @@ def network_of(layer: StoredReservoir) -> Network:
             f"{tuple(layer.input_weight.shape)}; use from_weights for other sizes"
         )
     buffers = [traceable(getattr(layer, n)).unsqueeze(0) for n in LINK_BUFFERS + NEURON_BUFFERS]
-    steepness = torch.full((1,), layer.steepness, dtype=dtype, device=device)
-    adaptation_rate = torch.full((1,), layer.adaptation_rate, dtype=dtype, device=device)
-    network = Network(*buffers, steepness, adaptation_rate)  # type: ignore[call-arg]
+    values = layer.steepness, layer.adaptation_rate
+
+    def filled() -> list[Tensor]:
+        return [torch.full((1,), value, dtype=dtype, device=device) for value in values]
+
+    settings = None
+    if (stream := stream_to_keep_for(layer, device)) is not None:
+        buffers = with_frozen_wiring(layer, buffers, stream)
+        settings = kept(layer, "settings", (), (*map(float, values), dtype, stream), filled)
+    network = Network(*buffers, *settings or filled())
     alike = all(buffer.dtype == dtype for buffer in (layer.link_weight, *buffers[4:]))
     return network if alike else network.cast(dtype)
+
+
+def stream_to_keep_for(owner: ReservoirBuffers, device: torch.device) -> Any:
+    """The device and stream for which tensors are kept for the Triton back end, if they are.
+
+    Another stream might read them before they are written, and a CUDA graph might outlive them.
+    """
+    if not wants_triton(owner.backend, device) or not may_keep() or is_capturing(device):
+        return None
+    return device, current_stream(device)
+
+
+def with_frozen_wiring(owner: ReservoirBuffers, buffers: list[Tensor], stream: Any) -> list[Tensor]:
+    """The first eight tensors of `owner`'s `Network`, in the form that lets Triton keep layouts."""
+    target, source, weight, inhibitory, *rest = buffers
+    wiring = owner.link_target, owner.link_source, owner.link_inhibitory
+    # Unlike a plain tensor, an `ExactBuffer` also counts the writes through its `.data`.
+    if target.numel() > _MOST_KEPT_LINKS or any(type(each) is not ExactBuffer for each in wiring):
+        return buffers
+    freeze = partial(frozen_copies, [target, source, inhibitory])
+    copies = kept(owner, "wiring", wiring, stream, freeze)
+    return buffers if copies is None else [*copies[:2], weight, copies[2], *rest]
 
 
 def first_state(network: Network, batch: Batch, state: Tensor | None) -> Tensor:
