@@ -26,7 +26,7 @@ def test_it_verifies_every_triton_kernel(triton_device, launches, capsys):
     output = capsys.readouterr().out
     assert "triton float32  triton float64" in output
     assert all(0 <= float(cell) < 1e-4 for path in PATHS for cell in cells(output, path))
-    assert len(launches) == 14
+    assert len(launches) == 16
     assert "Milliseconds" not in output
 
 
@@ -37,7 +37,9 @@ def test_it_prints_versions_and_timings(no_triton, capsys):
     assert re.search(r"torch +nn.GRU +CPU kernels", output)
     assert [float(cell) > 0 for cell in cells(output, "run and backward, batch 32")] == [True] * 3
     assert re.search(r"torch +nn.LSTM +CPU kernels", output)
-    assert [float(cell) > 0 for cell in cells(output, "training step, batch 32")] == [True] * 3
+    for name in ("EIReservoirLSTM", "EIReservoirRNN"):
+        times = cells(output.partition("training step")[2], name)
+        assert [float(cell) > 0 for cell in times] == [True] * 3
     assert cells(output, "forecast, batch 1")[1] == "-"
     assert output.endswith("All checks passed.\n")
 

@@ -11,7 +11,7 @@ import torch
 from .. import __version__
 from .._checks import device_of, whole_number
 from ..diagnostics._agreement import PATHS, TOLERANCE, Setup, backends_on, difference
-from ..diagnostics._timing import CASES, GRU, LSTM, seconds, training_seconds
+from ..diagnostics._timing import CASES, GRU, LSTM, RECURRENT, seconds, training_seconds
 from ..functional._network import precise_device
 
 _FIRST_COLUMN, _COLUMN = 28, 16
@@ -116,10 +116,11 @@ def _print_timings(device: torch.device, size: int, steps: int, problems: list[s
 
     contenders = {LSTM if name == GRU else name: who for name, who in contenders.items()}
     contenders[LSTM] = LSTM, device
-    print("\nThe same for EIReservoirLSTM, with as many inputs")
+    print("\nThe same for a training step on 32 sequences, with as many inputs")
     _print_row("", list(contenders))
-    cells = (partial(training_seconds, 32, *who, size, steps) for who in contenders.values())
-    _print_times("training step, batch 32", cells, problems)
+    for kind in RECURRENT:
+        step = partial(training_seconds, kind, 32, size=size, steps=steps)
+        _print_times(kind.__name__, [partial(step, *who) for who in contenders.values()], problems)
 
 
 def _print_times(

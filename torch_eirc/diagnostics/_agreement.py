@@ -2,10 +2,11 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.rnn import pack_padded_sequence
 
 from ..kernels.gpu._choice import obstacle_on, without_fallback
@@ -14,6 +15,7 @@ from ..nn.models._computer import ReservoirComputer
 from ..nn.models._ensemble import EIReservoirEnsemble
 from ..nn.readout._readout import RidgeReadout
 from ..nn.recurrent._lstm import EIReservoirLSTM
+from ..nn.recurrent._rnn import EIReservoirRNN
 
 TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-9}
 _CHANNELS, _STEPS = 3, 6
@@ -38,6 +40,15 @@ class Setup(NamedTuple):
         generator = torch.Generator().manual_seed(batch)
         values = torch.rand(batch, _STEPS, _CHANNELS, generator=generator, dtype=torch.float32)
         return values.to(self.device, self.dtype)
+
+
+def recurrent_model(kind: Any, backend: str, *sizes: int, **options: Any) -> nn.Module:
+    """An `EIReservoirLSTM` or an `EIReservoirRNN`, whose reservoirs hold its back end."""
+    model = kind(*sizes, **options)
+    for module in model.modules():
+        if hasattr(module, "backend"):
+            module.backend = backend
+    return model
 
 
 def backends_on(device: torch.device) -> list[str]:
@@ -101,13 +112,23 @@ def _ensemble(setup: Setup) -> Sequence[Tensor]:
     return ensemble.adapt(inputs), *ensemble(inputs)
 
 
-def _lstm(setup: Setup) -> Sequence[Tensor]:
-    where: dict[str, Any] = {"backend": setup.backend, "device": setup.device, "dtype": setup.dtype}
-    lstm = EIReservoirLSTM(_CHANNELS, setup.size, bidirectional=True, seed=0, **where)
+def _edited(setup: Setup) -> Sequence[Tensor]:
+    """A kept layout must follow new weights, and give way to new wiring with a long row."""
+    layer, inputs = setup.layer(), setup.inputs(2)
+    results = [*layer(inputs)]
+    layer.link_weight.mul_(0.5)
+    results += layer(inputs)
+    layer.link_target[: setup.size] = 0
+    return [*results, *layer(inputs)]
+
+
+def _recurrent(kind: Any, setup: Setup) -> Sequence[Tensor]:
+    options = {"bidirectional": True, "seed": 0, "device": setup.device, "dtype": setup.dtype}
+    model = recurrent_model(kind, setup.backend, _CHANNELS, setup.size, **options)
     inputs = setup.inputs(2).requires_grad_()
-    output, (h_n, c_n) = lstm(_ragged(inputs))
+    output, (h_n, c_n) = model(_ragged(inputs))
     loss = output.data.square().sum() + c_n.sum()
-    return output.data, h_n, c_n, *torch.autograd.grad(loss, [inputs, *lstm.parameters()])
+    return output.data, h_n, c_n, *torch.autograd.grad(loss, [inputs, *model.parameters()])
 
 
 PATHS: dict[str, Callable[[Setup], Sequence[Tensor]]] = {
@@ -119,5 +140,7 @@ PATHS: dict[str, Callable[[Setup], Sequence[Tensor]]] = {
     "design": _design,
     "fit and forecast": _forecast,
     "ensemble": _ensemble,
-    "EIReservoirLSTM": _lstm,
+    "edits between calls": _edited,
+    "EIReservoirLSTM": partial(_recurrent, EIReservoirLSTM),
+    "EIReservoirRNN": partial(_recurrent, EIReservoirRNN),
 }

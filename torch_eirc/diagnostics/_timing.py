@@ -11,8 +11,11 @@ from ..kernels.gpu._choice import without_fallback
 from ..nn.execution._chunks import runner_of
 from ..nn.layer._layer import EIReservoirLayer
 from ..nn.recurrent._lstm import EIReservoirLSTM
+from ..nn.recurrent._rnn import EIReservoirRNN
+from ._agreement import recurrent_model
 
 GRU, LSTM = "nn.GRU", "nn.LSTM"
+RECURRENT = EIReservoirLSTM, EIReservoirRNN
 CASES = [
     ("run", 1),
     ("run", 32),
@@ -37,11 +40,11 @@ def seconds(
 
 
 def training_seconds(
-    batch: int, contender: str, device: torch.device, size: int, steps: int
+    kind: type, batch: int, contender: str, device: torch.device, size: int, steps: int
 ) -> float:
-    """The same for a step of SGD on `EIReservoirLSTM` with a back end, or on `LSTM`."""
+    """The same for a step of SGD on one `kind` of `RECURRENT` with a back end, or on `LSTM`."""
     is_ours = contender != LSTM
-    model = EIReservoirLSTM(size, size, backend=contender) if is_ours else nn.LSTM(size, size)
+    model = recurrent_model(kind, contender, size, size) if is_ours else nn.LSTM(size, size)
     optimizer = torch.optim.SGD(model.to(device, torch.float32).parameters(), 1e-3)
     inputs = torch.rand(steps, batch, size, dtype=torch.float32, device=device)
 

@@ -19,6 +19,7 @@ from ._stencil import Stencil, closed_loop, limits_of, stepped
 FEWEST_SNAPSHOTS = 8
 _HELD_OUT, _HISTORY, _TRACK = 0.2, 8, 8
 _SAMPLES_A_NEURON, _TRACKS_AT_ONCE = 48, 512
+_SHARP_RIDGE = 1e-11  # a larger one, chosen for stability, would blur the fit's gradients
 _JUDGED = {1: (128, 256), 2: (12, 576)}  # by axes: the side of a forecast, and the points of all
 
 
@@ -95,9 +96,9 @@ class Snapshots:
             start = torch.from_numpy(points * start[..., None]).to(device)
             inputs = patches.of(self.fields.flatten(0, 1), start).transpose(0, 1)
             inputs, following = inputs[:, :-1].contiguous(), inputs[:, lead + 1 :, :channels]
-            if candidate.noise:  # it teaches the readout the way back to the attractor
-                values = inputs[..., : patches.index.shape[1] * channels]
-                values += torch.from_numpy(rng.normal(0, candidate.noise, values.shape)).to(device)
+            # Noise teaches the readout the way back to the attractor.
+            values = inputs[..., : patches.sources.shape[1] * channels]
+            values += torch.from_numpy(rng.normal(0, candidate.noise, values.shape)).to(device)
             chunks = runner.chunks(inputs[None], settled(runner, inputs[None], 0))
             rates = torch.cat([part[0] for _, part, _ in chunks], 1)
             features = torch.cat([rates[:, lead:], inputs[:, lead:]], 2)
@@ -179,7 +180,7 @@ def directions_of(trial: Trial, data: Snapshots, seed: int) -> Tensor:
     runner, size = runner_of(trial.layer), trial.layer.hidden_size
     features, _ = next(data.samples(trial.candidate, runner, _TRACK * _TRACKS_AT_ONCE, seed))
     rates, inputs = features.flatten(0, 1).tensor_split([size], 1)
-    weight = ridge_path(trial.sums, size, [trial.ridge])[0][0, :, :size]
+    weight = ridge_path(trial.sums, size, [min(trial.ridge, _SHARP_RIDGE)])[0][0, :, :size]
     slopes = rate_slope(runner.network, rates).squeeze(0)
     gradients = (slopes - slopes.mean(0)) @ (weight.unsqueeze(2) * trial.layer.input_weight)
     _, values, vectors = torch.linalg.svd(gradients.flatten(0, 1), full_matrices=False)

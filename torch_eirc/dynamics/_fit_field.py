@@ -35,8 +35,9 @@ _CLEARLY, _WORTHWHILE, _ASTRAY = 0.05, 0.3, 1.0
 _AIMS, _STAGES = 3, 9  # the stages are the most calls of `_descend`
 _STRIDES = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
 _REACHES = {1: (1, 2, 4, 8, 12, 18, 28), 2: (1, 2, 3, 4, 6)}
-_GRIDS: dict[str, Sequence[Any]] = {
-    "noise": (0.0, 1e-5, 1e-4, 1e-3, 1e-2, 5e-2),
+_Grids = dict[str, Sequence[Any]]
+_GRIDS: _Grids = {
+    "noise": (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 3e-3, 1e-2, 3e-2),
     "width": (0.7, 0.9, 1.2, 1.6, 2.0, 2.6, 3.3, 4.0, 5.0, 6.5, 9.0),
     "input_gain": (0.03, 0.1, 0.3, 0.7, 1.5, 3.0),
     "memory": ((0.0, 0.0), (0.1, 0.0), (0.4, 0.0), (0.6, 0.4)),
@@ -148,9 +149,7 @@ def _first_stride(data: Snapshots) -> int:
     return max(alike, default=1)
 
 
-def _descend(
-    start: Candidate, grids: dict[str, Sequence[Any]], judge: Callable[[Candidate], Trial]
-) -> Trial:
+def _descend(start: Candidate, grids: _Grids, judge: Callable[[Candidate], Trial]) -> Trial:
     """Step one setting at a time along its grid, for as long as that helps."""
     best = judge(start)
     for name, grid in grids.items():
@@ -173,7 +172,7 @@ def _search(data: Snapshots, seed: int, report: Callable[[int], Any]) -> tuple[T
     grids = _GRIDS | {"stride": [s for s in _STRIDES if s <= half], "reach": _REACHES[axes]}
     grids = grids if all(data.periodic) else {"wall": WALLS} | grids
 
-    def tuned(start: Candidate, steps: dict[str, Sequence[Any]], size: int, horizon: int) -> Trial:
+    def tuned(start: Candidate, steps: _Grids, size: int, horizon: int) -> Trial:
         def judge(candidate: Candidate) -> Trial:
             # A patch that met itself round a small grid would fit no other.
             reach = max(
@@ -194,7 +193,11 @@ def _search(data: Snapshots, seed: int, report: Callable[[int], Any]) -> tuple[T
     for _ in range(2):
         start = tuned(start, grids, _PILOT_SIZE, _PILOT_HORIZON).candidate
     pilot = tuned(start, {}, _PILOT_SIZE, _HORIZON)
+    # With less noise than its own errors, a forecast goes where the fit has never been.
+    least = min(float(pilot.errors[0].sqrt()) / 4, grids["noise"][-1])
     again = {name: grids[name] for name in ("noise", "width", "input_gain")}
+    again["noise"] = [noise for noise in again["noise"] if noise >= least]
+    start = start._replace(noise=max(start.noise, again["noise"][0]))
     best = tuned(start, again, _SIZES[0], _HORIZON)
     trial = best
     for _ in range(_AIMS):
@@ -210,7 +213,7 @@ def _search(data: Snapshots, seed: int, report: Callable[[int], Any]) -> tuple[T
         return pilot, len(tried)
     # Where rounding limits the fit, more neurons help only at a higher gain.
     gains = [gain for gain in grids["input_gain"] if gain >= best.candidate.input_gain]
-    higher = {"input_gain": gains[: 1 + (best.ridge == _RIDGES[0])]}
+    higher: _Grids = {"input_gain": gains[: 1 + (best.ridge == _RIDGES[0])]}
     large = tuned(best.candidate, higher, _SIZES[1], _HORIZON)
     return best if large.loss > best.loss - _WORTHWHILE else large, len(tried)
 

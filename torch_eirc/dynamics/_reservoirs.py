@@ -16,7 +16,7 @@ from ..functional.wiring._balanced import STEEPNESS, BalancedWiring
 from ..nn.execution._chunks import Runner
 from ..nn.layer._layer import EIReservoirLayer
 from ..nn.models._base import keeping_dtype
-from ..nn.models._ensemble import EIReservoirEnsemble
+from ..nn.models._ensemble import EIReservoirEnsemble, networks_of
 from ..nn.models._serialization import Serializable
 from ..nn.state._versioned import Composite, Versioned, as_text, check_shapes, from_text
 
@@ -82,13 +82,6 @@ def span_of(values: Tensor) -> Tensor:
     return torch.stack([values.amin(0), values.amax(0)])
 
 
-class Reservoirs(EIReservoirEnsemble):
-    """An ensemble whose readouts are kept by its owner."""
-
-    def runner(self) -> Runner:
-        return Runner(self.backend, self._network())
-
-
 class Fit(Versioned):
     """Named tensors, and the plain `settings` without which they mean nothing."""
 
@@ -117,7 +110,7 @@ class DynamicalModel(Composite, Serializable):
 
     def __init__(self, layers: Sequence[EIReservoirLayer], fit: Fit) -> None:
         super().__init__()
-        self._reservoirs, self._fit = Reservoirs(layers), fit
+        self._reservoirs, self._fit = EIReservoirEnsemble(layers), fit
 
     @property
     def report(self) -> dict[str, Any]:
@@ -140,7 +133,7 @@ class DynamicalModel(Composite, Serializable):
 
 
 def parts_of(model: DynamicalModel) -> tuple[Runner, Fit]:
-    return model._reservoirs.runner(), model._fit
+    return Runner(model._reservoirs.backend, networks_of(model._reservoirs)), model._fit
 
 
 def repeated(network: Network, count: int) -> Network:

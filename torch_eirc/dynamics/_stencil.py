@@ -56,7 +56,7 @@ class Stencil(NamedTuple):
 
 
 class Patches(NamedTuple):
-    index: Tensor  # (P, K) grid points
+    sources: Tensor  # (P, K) grid points
     pivot: Tensor | None  # (P, K) those about which values are turned upside down
     walls: Tensor  # (P, S) how near each wall is, so that other conditions can be learned
 
@@ -65,7 +65,7 @@ class Patches(NamedTuple):
 
         `start` is added to the index, to read several snapshots that lie end to end.
         """
-        values = fields[..., self.index + start, :]
+        values = fields[..., self.sources + start, :]
         if self.pivot is not None:
             values = 2 * fields[..., self.pivot + start, :] - values
         near = (walls * self.walls).expand(*values.shape[:-2], -1)
@@ -109,7 +109,7 @@ def closed_loop(
     They feed back within `limits` (2, C), so that a point that strays cannot poison the rest.
     If they are only part of the grid, the snapshots (B, G, C) from `around` supply the rest.
     """
-    points, channels = patches.index[:, 0], fields.shape[2]
+    points, channels = patches.sources[:, 0], fields.shape[2]
     while True:
         inputs = patches.of(fields)
         rates, state = stepped(runner, inputs, state)

@@ -410,6 +410,7 @@ class EIReservoirEnsemble(ReservoirBuffers):
 
 
 fit_quietly = EIReservoirEnsemble._fit
+networks_of = EIReservoirEnsemble._network
 
 
 def _check_finite(
