@@ -1,7 +1,8 @@
 """From a table's columns to its series: which tell the time, which the id, and which are values."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from .columns._ids import SeriesIds, find_ids, label_columns
 from .columns._table import Table
 from .columns._vocabulary import listing, named_part, names_a_label, names_an_id
 from .time._components import part_values
+from .time._frequencies import at_one_frequency
 from .time._index import IndexReader
 from .time._numeric import describe_lost_dates
 from .time._wide import VALUE, TimeColumns, find_cycle, find_wide
@@ -54,11 +56,11 @@ def read_panel(
     # Who names the time or the values has a table in mind whose time runs down the rows.
     unnamed = columns is None or (as_list(columns) == [VALUE] and VALUE not in names)
     may_melt = options.time is None and unnamed
-    index, used = None, list[int]()
+    index, used, attrs = None, list[int](), dict[Hashable, Any]()
     if options.time is not False:
-        dated = table.without_blank_rows()
+        dated = at_one_frequency(table.without_blank_rows(), notes)
         chosen = None if options.time is None else positions_of(options.time, names, "time")
-        index, used = _read_index(dated, chosen, options, notes)
+        index, used, attrs = _read_index(dated, chosen, options, notes)
         if may_melt and (wide := _read_wide(dated, index, used, options, notes)):
             return wide
         table = table if index is None else dated
@@ -92,13 +94,14 @@ def read_panel(
         if not wanted:
             raise ValueError(f"{columns!r} holds the time; name the values with columns=NAME")
     frame = _values(table, wanted, index, across is None, notes)
+    frame.attrs = attrs
     return Panel(frame, SeriesIds(table, ids, labels) if ids else None, across)
 
 
 def _read_index(
     table: Table, chosen: list[int] | None, options: ReadOptions, notes: list[str]
-) -> tuple[pd.Index | None, list[int]]:
-    """Return the time of each row, and the columns that tell it."""
+) -> tuple[pd.Index | None, list[int], dict[Hashable, Any]]:
+    """Return the time of each row, the columns that tell it, and the frame's `attrs`."""
     for stacked in (False, True):
         reader = IndexReader(table, chosen, options.date_format, stacked)
         if (index := reader.read()) is None:
@@ -107,8 +110,8 @@ def _read_index(
         # A counter that starts again is the time only if ids explain why it does.
         if not stacked or find_ids(table, label_columns(table, free), index):
             notes += reader.notes
-            return index, reader.used
-    return None, []
+            return index, reader.used, reader.attrs
+    return None, [], {}
 
 
 def _read_wide(

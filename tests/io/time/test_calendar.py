@@ -55,3 +55,44 @@ def test_uneven_stamps_count_as_consecutive():
     calendar = Calendar(pd.Index([0, 10, 14, 24, 41, 51]))
     assert not calendar.regular
     assert list(calendar.stamps(np.arange(8))) == [0, 10, 14, 24, 41, 51, 61, 71]
+
+
+def on_days(*days, roll=0):
+    """Those days of each month, or its last. A weekend's move `roll` days at a time."""
+    dates = []
+    for month in pd.date_range("2019-03", periods=90, freq="MS"):
+        for day in days:
+            dates.append(month.replace(day=min(day, month.days_in_month)))
+            while roll and dates[-1].day_of_week > 4:
+                dates[-1] += pd.Timedelta(days=roll)
+    return pd.DatetimeIndex(dates)
+
+
+@pytest.mark.parametrize(
+    ("full", "seasons"),
+    [
+        (on_days(1, 15), [2, 24]),
+        (on_days(15, 30), [2, 24]),
+        (on_days(5, 10), [2, 24]),
+        (on_days(10, 20, 31), [3, 36]),
+        (on_days(1, 8, 15, 22), [4, 48]),
+        (on_days(1, 2, 3), [3, 36]),
+        (on_days(15, 31, roll=-1), [2, 24]),
+        (on_days(25, roll=-1), [12]),
+        (on_days(1, roll=-1), [12]),
+        (on_days(31) - pd.Timedelta(days=2), [12]),
+        (pd.date_range("2019", periods=90, freq="WOM-2TUE"), [12]),
+        (pd.date_range("2019", periods=270, freq="WOM-3FRI")[::3], [4]),
+        (pd.bdate_range("2019", periods=90, freq="C", weekmask="Mon Thu"), [2]),
+    ],
+)
+@pytest.mark.parametrize("holes", [[], [3, 17]])
+def test_certain_days_of_the_month_or_week(full, seasons, holes):
+    calendar = Calendar(full[:40].delete(holes))
+    assert (calendar.seasons, calendar.absent, calendar.guessed) == (seasons, len(holes), False)
+    assert list(calendar.stamps(np.arange(90))) == list(full[:90])
+
+
+def test_two_short_days_of_business_hours():
+    full = pd.date_range("2024-03-05 13:00", periods=40, freq="bh")
+    assert list(Calendar(full[:9]).future(31)) == list(full[9:])

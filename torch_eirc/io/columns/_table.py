@@ -48,7 +48,7 @@ class Table:
             if coded:
                 cells[np.isin(np.strings.lower(np.strings.strip(cells)), coded)] = b""
             if len(self.samples[column]) < 30:  # a sparse column may have escaped the sample
-                filled = cells[~self._missing(column)]
+                filled = cells[~self.missing(column)]
                 self.samples[column] = [decode(cell) for cell in sample_of(filled, 200)]
 
     @classmethod
@@ -131,18 +131,22 @@ class Table:
     def without_blank_rows(self) -> "Table":
         """Leave out rows of markers alone, which have no place in a dated series."""
         first, *others = sorted(range(len(self.data)), key=lambda c: self.data[c].dtype.kind != "f")
-        blank = self._missing(first)
+        blank = self.missing(first)
         for column in others:
             if blank.any():
-                blank[blank] = self._missing(column, blank)
+                blank[blank] = self.missing(column, blank)
         if not blank.any():
             return self
         if blank.all():
             raise ValueError("found no rows of numbers; every cell marks a missing value")
-        data, lines = [cells[~blank] for cells in self.data], self.lines[~blank]
-        return replace(self, data=data, lines=lines, raw=lambda c: self.raw(c)[~blank])
+        return self.only(~blank)
 
-    def _missing(self, column: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def only(self, rows: np.ndarray) -> "Table":
+        """Keep the rows of a mask."""
+        data, lines = [cells[rows] for cells in self.data], self.lines[rows]
+        return replace(self, data=data, lines=lines, raw=lambda c: self.raw(c)[rows])
+
+    def missing(self, column: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         cells = self.data[column][rows]
         if cells.dtype.kind == "f":
             return np.isnan(cells)

@@ -123,7 +123,7 @@ def _is_one_column(lines: list[str], separator: str, decimal: str | None) -> boo
     start = next((i for i, line in enumerate(lines) if is_number(line.strip())), len(lines))
     body = [line.strip() for line in lines[start : start + 500]]
     whole = [line for line in body if is_number(line)]
-    if not whole or start > len(body) + 3:
+    if not whole or whole == [",0"] or start > len(body) + 3:  # pandas names a bare Series ",0"
         return False
     others = [line for line in lines[:start] + body if not is_number(line.strip())]
     split = [row.cells for row in split_rows(others, separator)]

@@ -1,9 +1,9 @@
 """Finding a table's column names among titles, comments and rows of units."""
 
 import re
-from itertools import pairwise, zip_longest
+from itertools import pairwise, takewhile, zip_longest
 
-from ..columns._vocabulary import month_number
+from ..columns._vocabulary import may_name_time, month_number
 from ..time._patterns import kind_of
 from ..time._wide import period_columns
 from ._dialect import WHITESPACE, Row
@@ -162,6 +162,15 @@ def _completed(names: list[str], chosen: Row, above: list[Row], schema: Schema) 
             if suffice(joined := join_names([rows[line] for line in sorted(rows)])):
                 return joined
     return names
+
+
+def with_index_names(names: list[str], row: Row) -> list[str] | None:
+    """Below several rows of names, pandas writes one more, with only those of the index."""
+    own = list(takewhile(bool, row.cells))
+    is_partial = len(own) < len(names) and not any(row.cells[len(own) :])
+    is_new = not may_name_time("".join(names[:1])) and set(own).isdisjoint(names)
+    fits = is_partial and is_new and any(map(may_name_time, own))
+    return own + names[len(own) :] if fits else None
 
 
 def join_names(rows: list[list[str]]) -> list[str]:

@@ -10,7 +10,14 @@ import numpy as np
 from ..time._patterns import kind_of
 from ._decoding import Sample
 from ._dialect import WHITESPACE, Row, is_blank, split_rows
-from ._header import find_names, is_units, join_names, lines_of_periods, uncommented
+from ._header import (
+    find_names,
+    is_units,
+    join_names,
+    lines_of_periods,
+    uncommented,
+    with_index_names,
+)
 from ._schema import Schema, is_summary, sample_rows
 
 _MANY_ROWS = 20  # more than a preamble or a footer has of lines that look like data
@@ -136,7 +143,7 @@ def find_layout(
         names = join_names(named)
         if periods and separator != "," and len(names) + 1 == schema.width:
             names.insert(0, "")
-        start = int(start > 0 and is_units(rows[0]))
+        start = int(start > 0 and bool(is_units(rows[0]) or with_index_names(names, rows[0])))
     elif rows[start].line > sample.head:
         raise ValueError(
             f"the first {sample.head} lines are unlike the rest, which starts with "
@@ -150,7 +157,9 @@ def find_layout(
     elif start:
         notes.append(f"skipped what stands above line {rows[start].line}")
 
-    body = [row for row in rows[start:] if row.cells != names]
+    body, spelled = [row for row in rows[start:] if row.cells != names], names
+    if start and (completed := with_index_names(names, rows[start - 1])):
+        names = completed
     body, last_line = _without_footer(body, schema, sample, bool(periods), notes)
     if len(body) + bool(names) < 2:
         raise ValueError("found no rows of numbers below the first line")
@@ -165,7 +174,7 @@ def find_layout(
         separator,
         schema,
         names=[" ".join(unicodedata.normalize("NFC", n).split()) for n in names] or [""] * width,
-        header=names,
+        header=spelled,
         sample=[list(cells) for cells in zip(*padded, strict=True)],
         spaced=full.startswith(" ") or f"{separator} " in full,
         needed=min(width, max(schema.used[-1:] + numeric) + 1),

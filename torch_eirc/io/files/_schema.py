@@ -5,14 +5,13 @@ from collections import Counter
 
 from ..columns._cells import sample_of
 from ..columns._numbers import is_missing, is_number
-from ..time._patterns import column_kinds, kind_of
+from ..time._patterns import YEAR, column_kinds, kind_of, period_of
 from ._dialect import WHITESPACE, Row
 
 _SUMMARY = re.compile(
     r"(grand |sub)?totals?|sum|summe|gesamt|totale|totaal|mean|average|avg|min|max|合计|合計|итого",
     re.IGNORECASE,
 )
-_YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
 
 
 def is_summary(row: Row) -> bool:
@@ -59,10 +58,12 @@ class Schema:
         )
         self.used = [column for column, kind in enumerate(self.kinds) if kind != "missing"]
         self.date = self.kinds.index("date") if "date" in self.kinds else None
+        dates = [cells[self.date] for cells in sample] if self.date is not None else []
+        self._has_periods = any(map(period_of, dates[-3:]))
         later = sample[len(sample) // 2 :]
         numbers = [cell for cells in later for cell in self.values(cells) if is_number(cell)]
         self._has_units = not all(is_number(cell, bare=True) for cell in numbers)
-        yearly = (c for c in self.used[:4] if all(_YEAR.fullmatch(cells[c]) for cells in later))
+        yearly = (c for c in self.used[:4] if all(YEAR.fullmatch(cells[c]) for cells in later))
         self._year = next(yearly, None)
 
     def kind(self, cell: str) -> str:
@@ -79,20 +80,27 @@ class Schema:
     def fits(self, row: Row) -> bool:
         """Tell whether a row belongs to the data, even if it holds only gaps."""
         if self.date is not None:
-            return len(row.cells) > self.date and kind_of(row.cells[self.date]) == "date"
+            stamp = "".join(row.cells[self.date : self.date + 1])
+            return kind_of(stamp) == "date" or (self._has_periods and self._is_of_a_year(row))
         if is_summary(row):
             return False
         if self._year == 0 and len(row.cells) <= 2 and self.width > 12:
             # Around a table of months may stand its first and last year, and the code for a gap.
-            return [bool(_YEAR.fullmatch(cell)) for cell in row.cells] == [True, False]
+            return [bool(YEAR.fullmatch(cell)) for cell in row.cells] == [True, False]
         kinds = list(map(self.kind, self.values(row.cells)))
         if self._year is not None and len(row.cells) == self.width:
             plain = sum(kind != "text" for kind in kinds)
-            if _YEAR.fullmatch(row.cells[self._year]) and plain > 1:
+            if YEAR.fullmatch(row.cells[self._year]) and plain > 1:
                 return True
         if "number" not in kinds and "text" in map(self.kind, row.cells):
             return False
         return bool(kinds) and set(kinds) <= {"number", "missing"}
+
+    def _is_of_a_year(self, row: Row) -> bool:
+        """Recognise a year's own row, among those of its quarters, months or days."""
+        kinds = set(map(self.kind, self.values(row.cells)))
+        is_whole = len(row.cells) == self.width and kinds <= {"number", "missing"}
+        return is_whole and bool(YEAR.fullmatch(row.cells[self.date or 0]))
 
     def matches(self, row: Row) -> bool:
         kinds = map(self.kind, self.values(row.cells))

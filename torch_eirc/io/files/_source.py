@@ -145,7 +145,8 @@ def _require(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        message = f"this file needs {package}: install torch-eirc with its [{extra}] extra"
+        in_clone = f'pip install ".[{extra}]" in a clone of torch-eirc'
+        message = f"this file needs {package}: run pip install {package}, or {in_clone}"
         raise ModuleNotFoundError(message, name=package) from None
 
 

@@ -5,13 +5,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from ._months import Rule, exact_rules, rough_rule
+
 _SECOND = 10**6
 _DAY = 86_400 * _SECOND
 _WEEK = 7 * _DAY
 _MONDAY = 4 * _DAY  # the first one after the epoch
 _UNITS = {"week": _WEEK, "day": _DAY, "hour": 3600 * _SECOND, "minute": 60 * _SECOND}
-_JITTER = 0.25  # of a step
+_JITTER, _SLIGHT_JITTER = 0.25, 0.02  # of a step
+_MOST_ABSENT = 0.25  # of the places, in a calendar that is more than a fixed step
+_OFFICE_HOURS = [hour * _UNITS["hour"] for hour in range(9, 17)]  # pandas' business hours
 _YEAR = 365.25  # days
+# Where stamps in UTC were written with offsets: each offset's first tick, and its size in ticks.
+Offsets = Sequence[Sequence[int]]
 _WITH_TRUE_YEARS = {
     "1 day": (7, _YEAR),
     "1 business day": (5, _YEAR * 5 / 7),
@@ -26,27 +32,37 @@ class Calendar:
     Attributes:
         positions: Each stamp's place on the grid, from 0. Skipped places are gaps.
         regular: False when no grid fits; the stamps then count as consecutive steps.
+        guessed: Whether the stamps only lie near the grid.
         dated: Whether the stamps are dates or durations, and not just numbers.
         step: The step in words, such as "1 month" or "1 business day". Saved models record it.
         seasons: The lengths in whole steps of the calendar's natural cycles.
     """
 
-    def __init__(self, index: pd.Index, restore: Callable[[pd.Index], pd.Index] = pd.Index) -> None:
+    def __init__(
+        self,
+        index: pd.Index,
+        restore: Callable[[pd.Index], pd.Index] = pd.Index,
+        offsets: Offsets = (),
+    ) -> None:
         """`restore` gives future stamps the form in which the user passed the `index`."""
-        self._index, self._restore = index, restore
+        self._index, self._restore, self._offsets = index, restore, offsets
+        self._futures: dict[int, pd.Index] = {}
         self.dated = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
         if self.dated and index.unit != "us":
             index = index.as_unit("us")
         self._ticks = index.asi8 if self.dated else index.to_numpy()
         self._tick_at: Callable[[np.ndarray], np.ndarray]
         self.positions = np.arange(len(index))
-        self.regular = True
+        self.regular, self.guessed = True, False
         self.seasons: list[int] = []
         has_dates = isinstance(index, pd.DatetimeIndex) and len(index) > 1
-        if not (has_dates and self._fit_months()):
-            step = self._fit_fixed_step()
-            if has_dates and (self.absent or not self.regular):
-                self._fit_working_week(step)
+        if has_dates and self._fit_months():
+            return
+        step = self._fit_fixed_step()
+        if has_dates and self._could_improve:
+            self._fit_working_week(step)
+        if has_dates and self._could_improve and step >= _DAY:
+            any(map(self._fit_rule, exact_rules(index)))
 
     @property
     def size(self) -> int:
@@ -85,10 +101,25 @@ class Calendar:
 
     def future(self, horizon: int) -> pd.Index:
         """Return the stamps that follow the last one, in the user's form."""
-        stamps = self.stamps(self.size + np.arange(horizon))
-        if isinstance(stamps, pd.DatetimeIndex) and not stamps.year.isin(range(1, 9999)).all():
-            raise ValueError(f"{horizon} steps of {self.step} pass the year 9998")
-        return self._restore(stamps)
+        if horizon not in self._futures:
+            stamps = self.stamps(self.size + np.arange(horizon))
+            if isinstance(stamps, pd.DatetimeIndex) and not stamps.year.isin(range(1, 9999)).all():
+                raise ValueError(f"{horizon} steps of {self.step} pass the year 9998")
+            self._futures[horizon] = self._restore(stamps)
+        return self._futures[horizon]
+
+    def clock_shifts(self, positions: np.ndarray) -> np.ndarray:
+        """The whole steps by which the local clock has been put forward since the first place."""
+        if getattr(self._index, "tz", None) is None or not (self.regular and self.seasons):
+            return np.zeros(len(positions), np.int64)
+        ticks = self.ticks(positions)
+        if self._offsets and str(self._index.tz) == "UTC":
+            starts, sizes = np.transpose(self._offsets)
+            leads = sizes[(np.searchsorted(starts, ticks, side="right") - 1).clip(min=0)]
+        else:
+            leads = self.stamps(positions).tz_localize(None).asi8 - ticks
+        shifts = (leads - leads[0]) / np.median(np.diff(ticks))
+        return shifts.round().astype(np.int64) * np.allclose(shifts, shifts.round(), atol=0.1)
 
     def describe_spacing(self) -> list[str]:
         if not self.regular:
@@ -101,41 +132,64 @@ class Calendar:
             f"the first at {format_stamps(self.stamps(first))[0]}"
         ]
 
+    @property
+    def _could_improve(self) -> bool:
+        return bool(self.absent) or self.guessed or not self.regular
+
+    def _is_improved_by(self, places: np.ndarray) -> bool:
+        """Whether a grid that has the stamps at exactly these places is the better one."""
+        absent = places[-1] - places[0] + 1 - len(places)
+        is_better = absent < self.absent or self.guessed or not self.regular
+        return bool(is_better and absent <= _MOST_ABSENT * len(places))
+
     def _local(self) -> tuple[np.ndarray, int]:
         """Return wall-clock ticks and their lead over UTC."""
         local = self._index.tz_localize(None).as_unit("us").asi8
         return local, int(local[-1] - self._ticks[-1])
 
     def _fit_months(self) -> bool:
-        if self._ticks[1] - self._ticks[0] < 20 * _DAY:
-            return False
+        """Fit one stamp in each month, or in every few months."""
         index, gaps = self._index, np.diff(self._ticks)
-        months = (index.year.to_numpy(np.int64) - 1970) * 12 + index.month.to_numpy() - 1
-        day, length = index.day.to_numpy(), index.days_in_month.to_numpy()
-        same_day = (day == np.minimum(day.max(), length)).all()
-        nearly = min(np.ptp(day), np.ptp(length - day)) <= 4 and np.ptp(gaps) > 0
-        if np.diff(months).min() < 1 or not (same_day or nearly):
+        if gaps.min() < 20 * _DAY:
             return False
-        step = int(np.gcd.reduce(np.diff(months)))
-        at_end = (length - day).max() <= (0 if same_day else 4)
-        usual_day = 31 if at_end else day.max() if same_day else int(np.median(day))
-        working = not same_day and index.day_of_week.max() < 5
-        if working and day.max() <= 4:
-            usual_day = 1
+        rules = list(exact_rules(index))
+        if np.ptp(gaps) == 0:  # steps of 4 weeks keep to one week of the month for a while
+            return any(self._fit_rule(rule, once=True) for rule in rules[:1])
+        if any(self._fit_rule(rule, once=True) for rule in rules):
+            return True
+        rule = rough_rule(index)
+        return rule is not None and self._fit_rule(rule, once=True, roughly=True)
+
+    def _fit_rule(self, rule: Rule, once: bool = False, roughly: bool = False) -> bool:
+        """Fit the `rule` if it has one day a month, or unless `once` if it has several."""
         local, lead = self._local()
+        dates = (local // _DAY).astype("datetime64[D]")
+        months = dates.astype("datetime64[M]")
+        first = months[0] - 1  # a weekend can move a date out of its month
+        grid = rule(np.arange(first, months[-1] + 3))
+        count, grid = grid.shape[1], grid.ravel()
+        places = (months - first).astype(np.int64) if roughly else np.searchsorted(grid, dates)
+        fits = roughly or (np.array_equal(grid[places], dates) and (grid[1:] > grid[:-1]).all())
+        if not fits or once != (count == 1) or np.diff(places).min() < 1:
+            return False
+        if not once:
+            seen = np.bincount(places % count)  # a day that is seldom there is a stray
+            if seen.min() < max(2, seen.max() / 2) or not self._is_improved_by(places):
+                return False
+        step = int(np.gcd.reduce(np.diff(places))) if once else 1
 
         def tick_at(positions: np.ndarray) -> np.ndarray:
-            month = (months[0] + step * positions).astype("datetime64[M]")
-            last = (month + 1).astype("datetime64[D]") - 1
-            days = np.minimum(month.astype("datetime64[D]") + (int(usual_day) - 1), last)
-            if working:
-                days = np.busday_offset(days, 0, roll="backward" if at_end else "forward")
+            month, day = np.divmod(places[0] + step * positions, count)
+            days = rule(first + month)[np.arange(len(day)), day]
             return days.astype(np.int64) * _DAY + local[-1] % _DAY - lead
 
-        self._tick_at = tick_at
-        self.positions = (months - months[0]) // step
-        self.step = _count(step // 12, "year") if step % 12 == 0 else _count(step, "month")
-        self.seasons = [12 // step] if step < 12 and 12 % step == 0 else []
+        self._tick_at, self.positions = tick_at, (places - places[0]) // step
+        self.regular, self.guessed = True, roughly
+        if once:
+            self.step = _count(step // 12, "year") if step % 12 == 0 else _count(step, "month")
+            self.seasons = [12 // step] if step < 12 and 12 % step == 0 else []
+        else:
+            self.step, self.seasons = f"1/{count} month", [count, 12 * count]
         return True
 
     def _fit_fixed_step(self) -> float:
@@ -162,8 +216,10 @@ class Calendar:
         """Return the usual step, and set the positions if the gaps are multiples of it."""
         step = np.sort(gaps)[(len(gaps) - 1) // 2]
         counts = np.round(gaps / step)
-        self.regular = bool(counts.min() >= 1 and np.abs(gaps / step - counts).max() <= _JITTER)
+        jitter = np.abs(gaps / step - counts).max()
+        self.regular = bool(counts.min() >= 1 and jitter <= _JITTER)
         if self.regular:
+            self.guessed = self.dated and bool(jitter > _SLIGHT_JITTER)
             self.positions = np.append(0, counts.cumsum()).astype(np.int64)[: len(self._ticks)]
             if np.mean(gaps == step) < 0.5 or self._ticks.dtype.kind == "f":
                 step = gaps.sum() / counts.sum()  # jitter and rounding average out
@@ -175,18 +231,17 @@ class Calendar:
         week, within = np.divmod(local - _MONDAY, _WEEK)
         days, times = np.unique(within // _DAY), np.unique(within % _DAY)
         span = local[-1] - local[0]
-        if step > _DAY or len(times) > _DAY / step:
+        if len(times) > max(_DAY / step, 1) or step >= _WEEK:
             return
-        if days.max() < 5 and (week[0] != week[-1] or len(times) > 1):
+        if step <= _DAY and days.max() < 5 and (week[0] != week[-1] or len(times) > 1):
             days = np.arange(5)
         elif span < 3 * _WEEK:
             return
-        if len(times) > 1 and span < 2 * _DAY:
+        if len(times) > 1 and span < 2 * _DAY and times.tolist() != _OFFICE_HOURS:
             return
         slots = (days[:, None] * _DAY + times).ravel()
         places = week * len(slots) + np.searchsorted(slots, within)
-        absent = places[-1] - places[0] + 1 - len(places)
-        if absent > 0.25 * len(places) or (self.regular and absent >= self.absent):
+        if np.diff(places).min() < 1 or not self._is_improved_by(places):
             return
 
         def tick_at(positions: np.ndarray) -> np.ndarray:
@@ -194,7 +249,7 @@ class Calendar:
             return _MONDAY + weeks * _WEEK + slots[slot] - lead
 
         self._tick_at = tick_at
-        self.positions, self.regular = places - places[0], True
+        self.positions, self.regular, self.guessed = places - places[0], True, False
         business = len(times) == 1 and days.tolist() == [0, 1, 2, 3, 4]
         self.step = "1 business day" if business else f"{self.step} in working time"
         self.seasons = [count for count in (len(times), len(slots)) if count > 1]

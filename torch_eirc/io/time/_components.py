@@ -8,10 +8,11 @@ import pandas as pd
 from ..columns._cells import disorder, group_codes, one_way
 from ..columns._ids import find_ids, tolerated_repeats
 from ..columns._table import Table
-from ..columns._vocabulary import may_name_time, month_number, named_part, names_an_id
+from ..columns._vocabulary import may_name_time, month_number, named_part, names_an_id, words_of
 from ._patterns import is_clock
 
 _SEASONS = "DJFMAMJJASONDJ"  # DJF and the like count as their middle month
+_MONTH_OR_MINUTE = ("mm", "mn")
 # A part's lowest value, one that it reaches before it starts again, and its highest.
 _RANGES = {
     "quarter": (1, 4, 4),
@@ -50,8 +51,18 @@ def part_values(table: Table, column: int, part: str) -> np.ndarray:
 
 def named_parts(table: Table, columns: list[int]) -> dict[str, int]:
     """Return the first column that is called after each part of a date."""
-    parts = {named_part(table.names[column]): column for column in reversed(columns)}
-    return {part: column for part, column in parts.items() if part}
+    parts: dict[str, int] = {}
+    for column in columns:
+        part = named_part(name := table.names[column])
+        if words_of(name) in _MONTH_OR_MINUTE and "month" in parts and "hour" in parts:
+            part = "minute"
+        elif words_of(name) in _MONTH_OR_MINUTE and "month" not in parts:
+            months = part_values(table, column, "month")
+            counts = np.isin(months, range(1, 13)).all() and np.mean(np.diff(months) % 12 < 4) > 0.8
+            part = "month" if counts else part
+        if part:
+            parts.setdefault(part, column)
+    return parts
 
 
 def find_parts(table: Table, columns: list[int], stacked: bool) -> dict[str, int]:
@@ -62,7 +73,8 @@ def find_parts(table: Table, columns: list[int], stacked: bool) -> dict[str, int
     if found.items() <= named.items():
         return named
     if len(found) > 1:
-        return named if _repeat_unexplained(table, columns, found) else found | named
+        others = {part: column for part, column in named.items() if column not in found.values()}
+        return named if _repeat_unexplained(table, columns, found) else found | others
     # Years alone are weak evidence: a counter or a measurement could look the same.
     column = found["year"]
     years = table.numbers(column)
@@ -112,8 +124,8 @@ def _refined(
         if pd.Index(key).is_unique or column not in columns:
             break
         name, (lowest, reached, highest) = table.names[column], _RANGES[part]
-        minutes = part == "minute" and name.lower() == "mm"
-        if names_an_id(name) or not (named_part(name) in (None, part) or minutes):
+        is_open = {part, named_part(name)} == {"month", "minute"}
+        if names_an_id(name) or not (named_part(name) in (None, part) or is_open):
             break
         if part == "quarter" and table.is_numeric(column):
             break  # 1 to 4 could be anything

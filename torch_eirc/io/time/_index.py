@@ -1,7 +1,9 @@
 """Finding the columns of a table that tell the time, and making an index of them."""
 
 import re
+from collections.abc import Hashable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,23 +13,27 @@ from ..columns._table import Table
 from ..columns._vocabulary import may_name_time, named_part, names_a_date, names_an_id, words_of
 from ._components import find_parts, named_parts, part_values
 from ._dates import assemble, compact_times, duration, parse_dates, week_starts
-from ._numeric import read_axis
+from ._numeric import counts_periods, read_axis
 from ._patterns import (
     column_kinds,
     is_clock,
     is_date,
     parse_clocks,
+    parse_fields,
     running_times,
     split_year,
     with_clocks,
 )
 
+OFFSETS = "utc_offsets"  # in `attrs`: what `Calendar` needs to know the local clock
+_MOST_CHANGES = 300  # of the offset; more come from rows of several zones
+
 
 class IndexReader:
     """Builds a table's index from the `chosen` columns, or from those that look like time.
 
-    It records in `used` the columns that went into the index. If `stacked`, a column of numbers
-    may be the time although it repeats or starts again.
+    It records in `used` the columns that went into the index, and in `attrs` what the index cannot
+    hold. If `stacked`, a column of numbers may be the time although it repeats or starts again.
     """
 
     def __init__(
@@ -44,6 +50,7 @@ class IndexReader:
         self._dates = self._date_columns()
         self.used: list[int] = []
         self.notes: list[str] = []
+        self.attrs: dict[Hashable, Any] = {}
 
     def read(self) -> pd.Index | None:
         """Return the index from the first form of time that the table has."""
@@ -58,9 +65,25 @@ class IndexReader:
                 line = table.lines[error.row]
                 raise ValueError(f"line {line}: the time {cells[:60]!r} {error}") from None
             if index is not None:
+                self._keep_offsets(index)
                 names = [table.names[column] for column in self.used]
                 return index.rename(names[0] if len(names) == 1 and names[0] else "time")
         return None
+
+    def _keep_offsets(self, index: pd.Index) -> None:
+        """Stamps whose UTC offset changes have become UTC, but their seasons may be local."""
+        if getattr(index, "tz", None) is None:
+            return
+        cells = self._table.cells(self.used[-1])
+        offset = re.search(rb"[-+]\d\d(:?\d\d)?$|Z$", cells[0])
+        if offset and not np.strings.endswith(cells, offset[0]).all():
+            with suppress(BadCell):  # only `date_format` could read them
+                offsets = parse_fields(cells, self.used[-1] != self._clock)[1].offsets
+                ticks, rows = np.unique(index.as_unit("us").asi8, return_index=True)
+                sizes = offsets[rows] * np.int64(60 * 10**6)
+                changes = np.append(True, sizes[1:] != sizes[:-1])
+                if changes.sum() <= _MOST_CHANGES:
+                    self.attrs[OFFSETS] = np.column_stack([ticks, sizes])[changes].tolist()
 
     def _of_kind(self, kind: str) -> list[int]:
         return [column for column in self._columns if self._kinds[column] == kind]
@@ -154,7 +177,8 @@ class IndexReader:
             return None  # the only numbers are the series itself
         leading = (self._columns[0], self._table.first_varying())
         for column in numeric:
-            if chosen or column in (*self._named, *leading, year):
+            is_likely = chosen or column in (*self._named, *leading, year)
+            if is_likely or counts_periods(self._table, column):
                 self.used = [column]
                 known = {"chosen": chosen, "years": column == year, "stacked": self._stacked}
                 if (index := read_axis(self._table, column, self.notes, **known)) is not None:

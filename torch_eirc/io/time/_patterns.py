@@ -54,6 +54,8 @@ _DATES = [
     )
 ]
 _CLOCKS = [re.compile(_CLOCK), re.compile(r"(?P<hour>\d\d) - (?P<end>\d\d)")]
+YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
+PERIODS = ("year", "quarter", "month", "week", "day")
 _UNTIL = re.compile(r" ?(?:[-/~\u2014]|\bto\b|\bbis\b) ?")
 _NO_OFFSET = np.iinfo(np.int16).min
 # A date before the order of its fields is known. `mark` is 0 where the spelling tells the order.
@@ -79,6 +81,20 @@ def split_year(cell: str) -> int | None:
 def is_date(cell: str) -> bool:
     """Tell whether a cell is spelled like a date or a span of dates, be it a valid one or not."""
     return len(cell) < 80 and _match(re.sub(r"\d", "1", cell), True) is not None
+
+
+def period_of(cell: str) -> str | None:
+    """Return which of the `PERIODS` a cell names, if it is a year or a date with no time of day."""
+    if YEAR.fullmatch(cell):
+        return "year"
+    if re.fullmatch(YEAR.pattern + "(0[1-9]|1[0-2])", cell):
+        return "month"
+    match = _match(re.sub(r"\d", "1", cell), True) if len(cell) < 80 else None
+    if match is None or match["hour"]:
+        return None
+    return next(
+        (part for part in ("day", "week", "quarter") if match.groupdict().get(part)), "month"
+    )
 
 
 def has_open_order(cell: str) -> bool:
@@ -120,6 +136,8 @@ def column_kinds(columns: Iterable[Sequence[str]]) -> list[str]:
     for position, cells in enumerate(columns):
         filled = [cell for cell in cells if kind_of(cell) != "missing"]
         votes = Counter(map(kind_of, filled))
+        if votes["date"] > 2 and all(map(period_of, filled)):
+            votes["number"] = 0  # years, beside their quarters or months
         kinds.append(max(votes, key=votes.__getitem__, default="missing"))
         if kinds[-1] == "date" and all(map(is_clock, filled)):
             dotted.append(position)
