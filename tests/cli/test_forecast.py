@@ -379,3 +379,27 @@ def test_the_sunspot_example_is_well_ahead_of_persistence(monkeypatch, tmp_path)
     errors = runpy.run_path(str(script))["errors"]
     assert errors["reservoir"] < 0.6 * errors["persistence"]
     assert (tmp_path / "s.png").exists()
+
+
+@pytest.mark.parametrize("options", [[], ["--season=24"]])
+def test_the_backtest_is_against_the_stronger_seasonal_naive(forecast, options):
+    hours = pd.date_range("2024-01-01", periods=24 * 40, freq="h")
+    weekends = (hours.day_of_week > 4) & (hours >= "2024-01-27")
+    values = 50 + 20 * np.sin(hours.hour / 4) - 15 * weekends + np.resize(NOISE, len(hours))
+    values = pd.Series(np.asarray(values), hours, name="load")
+    values.to_csv("load.csv")
+    _, out, _ = forecast("load.csv", "--horizon=24", *options)
+    errors = {lag: values.diff(lag)[720:].abs().mean() for lag in (24, 168)}
+    assert errors[168] < errors[24] and "seasonal naive (period 168)" in out
+
+
+@pytest.mark.parametrize(
+    ("start", "module"),
+    [(b"PAR1", "pyarrow.parquet"), (b"\xd0\xcf\x11\xe0", "xlrd"), (None, "openpyxl")],
+)
+def test_a_missing_reader_comes_with_its_command(tmp_path, monkeypatch, start, module):
+    path = tmp_path / "data.xlsx"
+    pd.Series(NOISE).to_excel(path) if start is None else path.write_bytes(start)
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(ModuleNotFoundError, match=f"^[^\n]*pip install {module.split('.')[0]},"):
+        torch_eirc.read_series(path)

@@ -13,7 +13,7 @@ from .evaluation._calibration import multipliers
 from .methods._combination import reservoir_methods
 from .methods._global import INPUTS, READOUT_SHAPE, corrections
 from .methods._structural import fit_bank
-from .tables._log import Log
+from .tables._log import BAR, Log, with_progress
 from .tables._series import Series
 
 LONGEST_HORIZON = 100_000
@@ -21,7 +21,6 @@ MOST_CLOSED_LOOPS = 16  # with more series than this, none gets one: each takes 
 COMMON_SEASON = 0.3  # the share of undated series that must show a season for all to be given it
 _MOST_CELLS = 30_000_000  # numbers that a batch holds at once
 _ARRAYS_OF_FORECASTS = 5
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
 @dataclass
@@ -74,7 +73,7 @@ class Forecaster:
     ) -> Iterator[Forecast]:
         """Yield forecasts, a calendar at a time. A series that fails goes into the `log`."""
         tasks = defaultdict(list)
-        for each in series:
+        for each in with_progress(series, "Finding seasons"):
             with log.series(each.label) as notes:
                 task = Task(each, horizon, self.season, self.kept.seasons_of(each))
                 tasks[each.calendar.step].append(task)
@@ -84,7 +83,7 @@ class Forecaster:
         # Each series passes two stages, which take about as long as each other.
         title, stages = f"Forecasting {len(series)} series", 2 * sum(map(len, tasks.values()))
         quiet = {"disable": True} if len(series) < 2 else {}
-        with tqdm(desc=title, total=stages, bar_format=_BAR, delay=0.5, **quiet) as bar:
+        with tqdm(desc=title, total=stages, bar_format=BAR, delay=0.5, **quiet) as bar:
             for group in tasks.values():
                 for batch in _batches(self._with_common_season(group)):
                     self._combine(batch, loop_size, bar.update)
@@ -97,7 +96,7 @@ class Forecaster:
         if self.season or calendar.dated or not shown:
             return tasks
         common, count = shown.most_common(1)[0]
-        if count < max(COMMON_SEASON * len(tasks), 3):
+        if count < max(COMMON_SEASON * sum(not task.history.is_constant for task in tasks), 3):
             return tasks
         return [
             task if self.kept.seasons_of(task.series) is not None else task.with_season(common)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import Ridge
 
-from torch_eirc.forecasting.evaluation._calibration import size_factors
+from torch_eirc.forecasting.evaluation._calibration import youth_factors
 from torch_eirc.forecasting.evaluation._history import History
 from torch_eirc.forecasting.methods import _structural
 from torch_eirc.forecasting.methods._combination import (
@@ -82,7 +82,7 @@ def test_nothing_after_an_origin_reaches_its_forecast(count):
         methods = reservoir_methods(history, structure, change, 0, 0)
         methods += simple_methods(history, structure, [7])
         forecasts = combined(methods, combination_weights(history, methods))
-        widths = structure.spreads * size_factors(history, forecasts, structure.spreads)
+        widths = structure.spreads * youth_factors(history)
         return history.origins, np.hstack([forecasts, widths])
 
     values = 0.5 + np.sin(np.arange(count) / 3) / 5 + noise(count) / 50

@@ -8,6 +8,9 @@ from pandas.testing import assert_index_equal
 
 from torch_eirc import forecast
 from torch_eirc.forecasting._forecast import COLUMNS
+from torch_eirc.forecasting.tables import _log
+from torch_eirc.forecasting.tables._frames import collect
+from torch_eirc.forecasting.tables._log import Log
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -47,6 +50,8 @@ def test_other_stamps_continue(stamps):
         pd.DataFrame({"date": MONTHS[:60].strftime("%Y%m%d").astype(int), "sales": A}),
         pd.Series(A, MONTHS[:60].strftime("%Y-%m-%d")),
         pd.Series(A, MONTHS[:60].date, dtype="Float64"),
+        pd.Series(A, pd.Index(MONTHS[:60].date, "date32[pyarrow]")),
+        pd.DataFrame({"ds": MONTHS[:60], "y": A}).convert_dtypes(dtype_backend="pyarrow"),
     ],
 )
 def test_one_series_in_many_forms(data):
@@ -139,3 +144,82 @@ def test_guesses_are_announced(data, options, message):
 def test_mistakes(data, options, message):
     with pytest.raises(ValueError, match=message):
         forecast(data, **{"horizon": 3} | options)
+
+
+@pytest.mark.parametrize("freq", ["SMS", "SME", "WOM-3FRI", "LWOM-MON", "100ns"])
+def test_dates_without_a_stored_frequency_continue(freq):
+    stamps = pd.DatetimeIndex(pd.date_range("2020", periods=50, freq=freq, unit="ns"), freq=None)
+    assert_index_equal(forecast(pd.Series(B[:20], stamps[:20]), 30).index, stamps[20:])
+
+
+def week_numbers(last):
+    weeks = pd.date_range(end=last, periods=63, freq="W-MON").isocalendar()
+    return (100 * weeks["year"] + weeks["week"]).to_numpy(np.int64)
+
+
+@pytest.mark.parametrize("name", [None, "week", "yw", "period", "ds"])
+@pytest.mark.parametrize("last", ["2024-01-15", "2021-01-11"])  # 2020 has a week 53
+def test_year_week_numbers_continue(name, last):
+    numbers = week_numbers(last)
+    series = pd.Series(B, pd.Index(numbers[:60], name=name), name="v")
+    for data in (series, series.reset_index(), series.rename(str), series[::-1]):
+        assert list(forecast(data, 3).index) == list(numbers[60:])
+
+
+def test_a_few_weeks_among_longer_series_are_no_months():
+    numbers = np.r_[week_numbers("2023-03-20")[3:], 202301:202313]
+    table = pd.DataFrame({"id": np.repeat(["a", "b"], [60, 12]), "yw": numbers, "y": noise(72)})
+    assert list(forecast(table, 1)["yw"]) == [202313, 202313]
+
+
+@pytest.mark.parametrize("name", [None, "ym"])
+@pytest.mark.parametrize("kind", [int, float, str])
+def test_year_month_numbers_continue(name, kind):
+    numbers = pd.Index(100 * MONTHS.year + MONTHS.month, name=name).astype(kind)
+    series = pd.Series(A, numbers[:60], name="v")
+    for data in (series, series.reset_index()):
+        assert list(forecast(data, 3).index) == list(MONTHS[60:])
+
+
+def test_counters_that_pass_for_weeks_stay_counters():
+    steps = pd.Index(range(202301, 202351), name="step")
+    assert forecast(pd.Series(B[:50], steps), 5).index[-1] == 202355
+
+
+@pytest.mark.parametrize("start", ["2015-01-01", "2015-01-20"])
+@pytest.mark.parametrize("step", ["MS", "14D"])
+def test_a_guessed_calendar_is_announced(start, step):
+    late = pd.to_timedelta(np.random.default_rng(0).integers(0, 3, 30), "D")
+    with pytest.warns(UserWarning, match="roughly .* apart.*a guess"):
+        forecast(pd.Series(B[:30], pd.date_range(start, periods=30, freq=step) + late), 1)
+
+
+def test_a_dict_of_series_with_several_levels():
+    by_month = pd.Series(A, [MONTHS[:60].year.rename("year"), MONTHS[:60].month.rename("month")])
+    stacked = LONG.set_index(["unique_id", "ds"])["y"]
+    with pytest.warns(UserWarning, match="'two': the levels of its index"):
+        table = forecast({"a": by_month, "b": stacked[60:], "two": stacked}, 3)
+    assert list(table["time"]) == 2 * list(MONTHS[60:])
+    np.testing.assert_allclose(table[COLUMNS], both())
+
+
+def test_series_with_the_same_stamps_share_a_calendar():
+    data = {name: pd.Series(A, MONTHS[:60].astype(str)) for name in "ab"}
+    data["c"] = pd.Series(A, MONTHS[1:61].astype(str))
+    a, b, c = collect(data, []).checked(Log())
+    assert a.calendar is b.calendar is not c.calendar
+    a, b = collect(LONG, []).checked(Log())
+    assert a.calendar is b.calendar
+
+
+def test_reading_many_series_shows_progress(monkeypatch):
+    titles = []
+    monkeypatch.setattr(_log, "tqdm", lambda items, title, **_: titles.append(title) or items)
+    forecast(LONG, 1)
+    assert titles == ["Reading series", "Finding seasons"]
+
+
+def test_a_mistyped_date_gets_advice_that_applies():
+    series = pd.Series(B[:9], pd.date_range("2024", periods=8).insert(8, pd.Timestamp("2042")))
+    with pytest.raises(ValueError, match="pass the values without stamps"):
+        forecast(series, 1)

@@ -5,6 +5,7 @@ the second, that entry holds a `Forecaster`. A file of one series still has a cl
 beside it, for programs that open it with `ReservoirComputer.load`.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,7 +26,8 @@ from ...nn.models._serialization import (
 )
 from .._pipeline import Forecaster, Learned
 from .._task import Forecast
-from ..evaluation._backtest import backtest, interpolate
+from ..evaluation._backtest import backtest, interpolate, toughest_season
+from ..evaluation._history import MOST_ORIGINS
 from ..methods._combination import CLOSED_LOOP, fit_closed_loop
 from ..methods._global import READOUT_SHAPE
 from ..methods._seasons import best_season
@@ -63,7 +65,9 @@ class SingleReservoir:
         stamps, start = series.calendar.future(horizon), self._unseen_start(series, notes)
         filled = interpolate(series.values[:, None])
         leads = min(horizon, max((len(filled) - start) // 2, 1))
-        season = self.season or best_season(filled[:start, 0], leads, series.calendar.seasons)
+        periods = [*series.calendar.seasons, best_season(filled[:start, 0], leads)]
+        origins = np.arange(start - 1, len(filled) - 1, math.ceil(len(filled) / MOST_ORIGINS))
+        season = self.season or toughest_season(series.values, origins, leads, periods)
         minimum = 0.0 if filled.min() >= 0 else -np.inf  # counts and amounts
         tested = self.model if self.early is None else self.early
         test = backtest(tested, series.values, leads, start, season=season, minimum=minimum)

@@ -1,6 +1,7 @@
 """Forecasts from many points in the past, beside two naive baselines."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..._inputs._arrays import as_tensor, check_time_order, on_cpu
 from ..._inputs._columns import in_column_order
 from ...nn.models._computer import ReservoirComputer, rolling_forecasts
 from ._conformal import Intervals, forecast_intervals
+from ._history import following
 
 PERSISTENCE, SEASONAL_NAIVE = "persistence", "seasonal naive"
 
@@ -107,6 +109,18 @@ def baselines(
 ) -> dict[str, np.ndarray]:
     periods = {PERSISTENCE: 1, SEASONAL_NAIVE: season}
     return {name: naive(values, origins, horizon, n) for name, n in periods.items() if n}
+
+
+def toughest_season(
+    values: np.ndarray, origins: np.ndarray, horizon: int, periods: Iterable[int | None]
+) -> int | None:
+    """The period whose naive forecasts of (T,) do best from the `origins`: the one to beat."""
+    usable = sorted({period for period in periods if period and period <= origins[0] + 1})
+    if len(usable) < 2:
+        return usable[0] if usable else None
+    filled, truth = interpolate(values[:, None])[:, 0], following(values, origins, horizon)
+    truth[np.isnan(values[origins])] = np.nan
+    return min(usable, key=lambda n: np.nansum(np.abs(naive(filled, origins, horizon, n) - truth)))
 
 
 def naive(values: np.ndarray, origins: np.ndarray, horizon: int, period: int) -> np.ndarray:

@@ -65,6 +65,10 @@ class History:
         return 0.0 if np.nanmin(self.values) >= 0 else -math.inf
 
     @cached_property
+    def is_constant(self) -> bool:
+        return bool(np.nanmin(self.values) == np.nanmax(self.values))
+
+    @cached_property
     def scored(self) -> np.ndarray:
         """(origins, leads): the forecasts that methods are judged by."""
         return ~np.isnan(self.truth) & (self.origins >= self.burn_in)[:, None]

@@ -33,7 +33,7 @@ def corrections(
     leads = max(history.leads for history in histories)
     targets = np.concatenate([_targets(*pair, leads) for pair in pairs])
     ages = np.concatenate([steps[-1] - steps for steps in origins])
-    fitted = np.concatenate([history.origins >= history.burn_in for history in histories])
+    fitted = np.concatenate([_instructive(history) for history in histories])
     fitted &= ~np.isnan(targets).all(1)
     features = np.hstack([rates, INPUT_WEIGHT * inputs])
     predicted, readout = direct_forecasts(features, targets, ages, fitted, RIDGES)
@@ -46,6 +46,11 @@ def corrections(
         part[..., : history.leads] * fit.spreads
         for part, (history, fit) in zip(parts, pairs, strict=True)
     ], readout
+
+
+def _instructive(history: History) -> np.ndarray:
+    """The origins to learn from. A constant series has no errors, and would dilute the others'."""
+    return (history.origins >= history.burn_in) & (not history.is_constant)
 
 
 def _targets(history: History, fit: BankFit, leads: int) -> np.ndarray:

@@ -70,7 +70,7 @@ def _autocorrelation_peak(centred: np.ndarray) -> int | None:
 
 def _longer_cycle(centred: np.ndarray, first: int) -> int | None:
     """A second period, such as the week of hourly values or the solar cycle of monthly ones."""
-    rest = _deseasonalised(centred, first)
+    rest = deseasonalised(centred, first)
     if second := _best_period(rest, range(2 * first, len(rest) // 3 + 1, first)):
         return second
     peak = _autocorrelation_peak(rest) or 0
@@ -91,7 +91,7 @@ def _best_period(centred: np.ndarray, periods: Sequence[int]) -> int | None:
     total = whitened @ whitened
 
     def cost(period: int) -> float:
-        left = _deseasonalised(whitened, period)
+        left = deseasonalised(whitened, period)
         deviance = (count - period) * math.log(max(left @ left / total, 1e-9))
         odd = 0 if period in CUSTOMARY else ODD_PERIOD_PENALTY
         return deviance + PHASE_PENALTY * (period - 1) + SEASON_PENALTY * math.log(count) + odd
@@ -102,10 +102,10 @@ def _best_period(centred: np.ndarray, periods: Sequence[int]) -> int | None:
 
 def _detrended(values: np.ndarray) -> np.ndarray:
     steps, centred = np.arange(len(values)) - (len(values) - 1) / 2, values - values.mean()
-    rest = centred - steps * (steps @ centred) / (steps @ steps)
+    rest = centred - steps * (steps @ centred) / (steps @ steps or 1)
     return np.where(np.abs(rest) > 1e-13 * np.abs(values).max(), rest, 0)  # rounding has patterns
 
 
-def _deseasonalised(centred: np.ndarray, period: int) -> np.ndarray:
+def deseasonalised(centred: np.ndarray, period: int) -> np.ndarray:
     phases = np.arange(len(centred)) % period
     return centred - (np.bincount(phases, centred) / np.bincount(phases))[phases]

@@ -23,6 +23,7 @@ class BankFit(NamedTuple):
 
     forecasts: np.ndarray  # (origins, leads)
     spreads: np.ndarray  # (origins, leads) their expected absolute errors
+    widening: np.ndarray  # (origins, leads) how far the lead alone raises those
     far: np.ndarray  # (horizon,) the forecast from the end
     far_spreads: np.ndarray  # (horizon,)
     # (T,), each after its step has been seen:
@@ -101,7 +102,7 @@ def _log_share(logs: np.ndarray, plain: np.ndarray, logarithmic: np.ndarray) -> 
 
 
 def _mix(history: History, plain: BankFit, logged: BankFit, share: np.ndarray) -> BankFit:
-    shares = [share[history.origins, None]] * 2 + [share[-1]] * 2
+    shares = [share[history.origins, None]] * 3 + [share[-1]] * 2
     shares += [share] * (len(plain) - len(shares))
     return BankFit(*(a + s * (b - a) for a, b, s in zip(plain, logged, shares, strict=True)))
 
@@ -115,19 +116,20 @@ def _from_states(history: History, bank: Bank, filtered: Filtered, logarithmic: 
     errors = np.abs(np.append(np.nan, values[1:] - expected[:-1]))
     error_size = _error_size(errors, history.burn_in)
 
-    def ahead(origins: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def ahead(origins: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         forecasts = states[origins] @ response[:, :count]
         # The impulse response: each innovation to come moves later values as it moves forecasts.
         squares = np.square(gains[origins] @ response[:, :count])
-        spreads = error_size[origins, None] * np.sqrt(1 + squares.cumsum(1) - squares)
+        widening = np.sqrt(1 + squares.cumsum(1) - squares)
+        spreads = error_size[origins, None] * widening
         if not logarithmic:
-            return forecasts, spreads
+            return forecasts, spreads, widening
         # Growth goes on in a straight line, since a few good years rarely compound.
         growth = (states[origins, TREND] @ response[TREND, :count]).clip(min=0)
         forecasts = _exp(forecasts - growth) * (1 + growth)
-        return forecasts, forecasts * spreads + TINY
+        return forecasts, forecasts * spreads + TINY, widening
 
-    far, far_spreads = ahead(history.origins[-1:], history.horizon)
+    far, far_spreads, _ = ahead(history.origins[-1:], history.horizon)
     level, slope = states[:, 0], states[:, TREND].sum(1)
     unit = _exp(level) if logarithmic else 1.0
     return BankFit(

@@ -2,6 +2,8 @@
 
 import os
 import re
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from ...io._missing import describe_sentinels, is_plainly_a_marker, likely_senti
 from ...io._options import ReadOptions
 from ...io._reader import read_all_series
 from ...io.columns._vocabulary import listing, names_a_time, words_of
-from ._log import Log
+from ._log import Log, with_progress
 from ._series import Series, on_calendar
 
 _PLACE_NAME = re.compile(r"(\w+ )?(id|lat|lon|lng|latitude|longitude)")
@@ -38,17 +40,18 @@ def read_file(
     is_open = not columns and widest.shape[1] > 1
     chosen = choose_column(widest, preferred, log.notes) if is_open else None
     wanted = [
-        (key, frame[name])
+        (key, name)
         for key, frame in frames.items()
         for name in ([chosen] if chosen else frame.columns)
     ]
     alone, found = len(wanted) + len(failures) == 1, []
-    for key, data in wanted:
-        parts = ([] if key is None else [key]) + [data.name] * (len(wanted) > len(frames))
+    shared: dict[Hashable, Any] = {}
+    for key, name in with_progress(wanted, "Reading series"):
+        parts = ([] if key is None else [key]) + [name] * (len(wanted) > len(frames))
         label = None if alone else " / ".join(parts)
         with log.series(label) as notes:
-            data = _without_sentinels(data, options, notes)
-            found.append(on_calendar(data, notes, label, from_file=True))
+            data = _without_sentinels(frames[key][name], options, notes)
+            found.append(on_calendar(data, notes, label, shared, from_file=True))
     return found
 
 
@@ -91,7 +94,8 @@ def choose_column(frame: pd.DataFrame, preferred: str | None, notes: list[str]) 
 def _varies(name: str, values: np.ndarray) -> bool:
     """Tell whether a column is more than a clock, a counter or a constant."""
     steps = np.diff(values)
-    return not (names_a_time(name) or np.allclose(steps, steps[:1], rtol=0.1, atol=0))
+    usual = np.median(steps) if len(steps) else 0
+    return not (names_a_time(name) or np.allclose(steps, usual, rtol=0.11, atol=0))
 
 
 def _is_code(name: str, values: np.ndarray) -> bool:

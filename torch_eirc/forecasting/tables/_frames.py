@@ -1,6 +1,7 @@
 """The series in a user's array, Series or DataFrame."""
 
 from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from ...io.columns._cells import first_rows, rows_by_code
 from ...io.columns._vocabulary import listing, names_a_label, words_of
 from ...io.time import indexed_by_time
 from ._files import choose_column
-from ._log import Log
+from ._log import Log, with_progress
 from ._series import Series, on_calendar
 
 ID_NAME = "series"
@@ -34,11 +35,11 @@ class Collection:
 
     def checked(self, log: Log) -> list[Series]:
         """Those that can be forecast. Of the others, the `log` gets the reason and no notes."""
-        found = []
-        for label, data in self.series.items():
+        found, shared = [], dict[Hashable, Any]()
+        for label, data in with_progress(self.series.items(), "Reading series"):
             with log.series(label) as notes:
                 own: list[str] = []
-                found.append(_prepared(data, label, own))
+                found.append(_prepared(data, label, own, shared))
                 notes += own
         return found
 
@@ -47,7 +48,7 @@ def collect(data: Any, notes: list[str]) -> Collection:
     """Tell apart the series that `data` holds."""
     if hasattr(data, "to_pandas"):  # Polars, Arrow, xarray
         data = data.to_pandas()
-    if isinstance(data, pd.Series) and data.index.nlevels > 1:
+    if isinstance(data, pd.Series) and isinstance(data.index, pd.MultiIndex):
         data = data.to_frame("value" if data.name is None else data.name)
     if isinstance(data, pd.Series):
         return Collection({None: data}, {})
@@ -81,7 +82,7 @@ def _from_frame(frame: pd.DataFrame, notes: list[str]) -> Collection:
     if frame.empty:
         raise ValueError(f"data: expected a table with values, got one of shape {frame.shape}")
     frame = frame.set_axis(frame.columns.to_flat_index(), axis=1)
-    if frame.index.nlevels > 1 or names_a_label(str(frame.index.name)):
+    if isinstance(frame.index, pd.MultiIndex) or names_a_label(str(frame.index.name)):
         frame = frame.reset_index()
     follows_convention = "y" in frame and "ds" in [*frame, frame.index.name]
     frame, dated = indexed_by_time(frame)
@@ -163,17 +164,32 @@ def _could_label(column: pd.Series) -> bool:
     return column.dtype.kind != "f" or bool((column.dropna() % 1 == 0).all())
 
 
-def _prepared(data: Any, label: Hashable, notes: list[str]) -> Series:
+def _prepared(data: Any, label: Hashable, notes: list[str], shared: dict[Hashable, Any]) -> Series:
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
         data = data.iloc[:, 0]
+    if isinstance(data, pd.Series) and isinstance(data.index, pd.MultiIndex):
+        data = _only_series(data, notes)
     values = _numbers(data)
     if infinite := int(np.isinf(values).sum()):
         notes.append(f"{infinite} infinite value(s) count as missing")
         values = np.where(np.isinf(values), np.nan, values)
     for code in likely_sentinels(values) if len(values) else []:
         notes.append(f"{code:.10g} looks like a marker for missing data; if it is, make it NaN")
-    index = data.index if isinstance(data, pd.Series) else None
-    return on_calendar(pd.Series(values, index), notes, label, from_file=False)
+    series = pd.Series(values, data.index if isinstance(data, pd.Series) else None)
+    if isinstance(data, pd.Series):
+        series.attrs = data.attrs
+    return on_calendar(series, notes, label, shared, from_file=False)
+
+
+def _only_series(data: pd.Series, notes: list[str]) -> pd.Series:
+    """The series under an index of several levels, such as year and month."""
+    with suppress(ValueError):
+        (series,) = _from_frame(data.to_frame("value"), notes).series.values()
+        return series
+    raise ValueError(
+        "the levels of its index are not the time of one series; name them 'year', 'month' and "
+        "so on, or give each series an entry of its own"
+    )
 
 
 def _numbers(data: Any) -> np.ndarray:

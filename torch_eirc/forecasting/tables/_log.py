@@ -2,13 +2,24 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
+
+from tqdm.auto import tqdm
 
 from ...io.columns._vocabulary import listing
 
+BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 _MOST_LISTED = 8
+Item = TypeVar("Item")
+
+
+def with_progress(series: Collection[Item], title: str) -> Iterable[Item]:
+    """Show a bar while a pass over many series lasts."""
+    return (
+        tqdm(series, title, bar_format=BAR, delay=0.5, leave=False) if len(series) > 1 else series
+    )
 
 
 class Log:

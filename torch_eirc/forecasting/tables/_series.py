@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,9 +28,16 @@ class Series:
         return int(known[round(len(known) * (1 - _HELD_OUT)) - 1]) + 1
 
 
-def on_calendar(data: pd.Series, notes: list[str], label: Hashable, *, from_file: bool) -> Series:
+def on_calendar(
+    data: pd.Series,
+    notes: list[str],
+    label: Hashable,
+    shared: dict[Hashable, Any],
+    *,
+    from_file: bool,
+) -> Series:
     """Make a `Series` of float values, if there are enough of them, and note what it lacks."""
-    rows = Observations(data, notes, from_file=from_file)
+    rows = Observations(data, notes, from_file=from_file, shared=shared)
     known = np.flatnonzero(~np.isnan(rows.values))
     what = "the series" if data.name is None else f"the column {data.name!r}"
     if not len(known):
@@ -51,4 +59,9 @@ def on_calendar(data: pd.Series, notes: list[str], label: Hashable, *, from_file
         )
     if not calendar.regular:
         notes.append("the rows count as consecutive steps; resample the data for a true calendar")
+    if calendar.guessed:
+        notes.append(
+            f"the time stamps are only roughly {calendar.step} apart, so those of the forecast "
+            "are a guess"
+        )
     return Series(str(data.name), values, calendar, label)
