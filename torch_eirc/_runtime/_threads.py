@@ -10,8 +10,8 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -85,6 +85,14 @@ def stop_if_abandoned() -> None:
         raise CancelledError
 
 
+def _help(helper: Future[None], drain: Callable[[], None]) -> None:
+    if helper.set_running_or_notify_cancel():
+        try:
+            drain()
+        finally:
+            helper.set_result(None)
+
+
 def for_each(
     work: Callable[[Job], object],
     jobs: Iterable[Job],
@@ -118,9 +126,15 @@ def for_each(
 
     short = cost < _SHORT_JOB and threads == torch.get_num_threads()
     if threads > 1 and not (short and on_torch_threads(drain)):
-        first, helpers = queue.popleft(), []
+        first = queue.popleft()
+        helpers: list[Future[None]] = []
         try:
-            helpers += [_pool().submit(drain) for _ in range(min(threads - 1, len(queue)))]
+            # The pool takes no work once the main script has ended, and the system may refuse a
+            # thread. The jobs then fall to the caller.
+            with suppress(RuntimeError):
+                for _ in range(min(threads - 1, len(queue))):
+                    helpers.append(Future())  # ours, since a `submit` that raised may still run
+                    _pool().submit(_help, helpers[-1], drain)
             drain(first)
             for helper in helpers:
                 if not helper.cancel():
@@ -137,9 +151,14 @@ def for_each(
 
 @functools.cache
 def blas() -> Any:
+    """The BLAS libraries in this process, but for one that torch ships, as it does on ARM."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    found = ThreadpoolController().select(user_api="blas")
+    folder = Path(torch.__file__).resolve().parent
+    torchs = {folder, folder.with_name("torch.libs")}
+    paths = [library["filepath"] for library in found.info()]
+    return found.select(filepath=[p for p in paths if torchs.isdisjoint(Path(p).parents)])
 
 
 @contextmanager

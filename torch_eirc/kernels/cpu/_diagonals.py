@@ -87,7 +87,6 @@ def _fill(target: Array, source: Array, weight: Array, place: Array, table: Arra
             table[target[k] // strip, place[source[k] - target[k]], target[k] % strip] += weight[k]
 
 
-@part
 def wrap_around(matrix: Diagonals, x: Array) -> None:
     """Repeat the first rates after the last, so that no strip has to be split."""
     size, strip = matrix.size, strip_width(x)

@@ -61,15 +61,27 @@ def dot(weight: Array, x: Array, lanes: int, lane: int) -> float:
 
 
 @part
+def write_singles(x: Array, rows: Array, first: Array, length: Array, step: int) -> None:
+    """`write_rows` for groups of one sequence, which are the rows of `x`."""
+    count, width = rows.shape[1], line_width(x)
+    whole = count - count % width
+    for b in range(len(x)):
+        if step < length[b]:
+            source, target = b * x.shape[1], (first[b] + step) * count
+            for i in range(0, whole, width):
+                store(rows, target + i, load_line(x, source + i))
+            for i in range(whole, count):
+                store(rows, target + i, load_item(x, source + i))
+
+
+@part
 def write_rows(
     x: Array, lanes: int, rows: Array, first: Array, length: Array, step: int, square: Array
 ) -> None:
+    """Copy one step of a group in lanes to its sequences' rows."""
     count, width = rows.shape[1], line_width(x)
     whole = count - count % width
     for i in range(0, whole, width):
-        if lanes == 1:
-            store(rows, (first[0] + step) * count + i, load_line(x, i))
-            continue
         for lane in range(0, lanes, width):
             transpose(x, i * lanes + lane, lanes, square, lane * width, width)
         for b in range(len(first)):

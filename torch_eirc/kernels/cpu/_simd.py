@@ -13,7 +13,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ._jit import STRIP_LINES
 
@@ -274,14 +274,17 @@ def _binary(emit: Callable[..., Any]) -> Any:
     return intrinsic(lambda typing, a, b: _elementwise(emit, a, b))
 
 
-def _overload_operator(symbol: Any, emit: Callable[..., Any]) -> None:
-    apply = _binary(emit)
+def _define_operator(symbol: Any, emit: Callable[..., Any]) -> None:
+    # Not by `overload`, which would compile a function for each pair of types and each constant.
+    @type_callable(symbol)
+    def result_type(context: Any) -> Any:
+        return lambda a, b: next((kind for kind in (a, b) if isinstance(kind, Vector)), None)
 
-    @overload(symbol)
-    def on_vectors(a, b):  # type: ignore[no-untyped-def]  # Numba compares the annotations
-        if isinstance(a, Vector) or isinstance(b, Vector):
-            return lambda a, b: apply(a, b)
-        return None
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _elementwise(emit, *signature.args)[1](context, builder, signature, values)
+
+    for operands in ((Vector, Vector), (Vector, types.Number), (types.Number, Vector)):
+        lower_builtin(symbol, *operands)(generate)
 
 
 def _emit_minimum(builder: Any, a: Any, b: Any) -> Any:
@@ -337,9 +340,9 @@ def _emit_logistic(builder: Any, z: Any) -> Any:
     return builder.fdiv(constant(1), total)
 
 
-_overload_operator(operator.add, lambda builder, a, b: builder.fadd(a, b))
-_overload_operator(operator.sub, lambda builder, a, b: builder.fsub(a, b))
-_overload_operator(operator.mul, lambda builder, a, b: builder.fmul(a, b))
+_define_operator(operator.add, lambda builder, a, b: builder.fadd(a, b))
+_define_operator(operator.sub, lambda builder, a, b: builder.fsub(a, b))
+_define_operator(operator.mul, lambda builder, a, b: builder.fmul(a, b))
 minimum = _binary(_emit_minimum)
 maximum = _binary(_emit_maximum)
 fma = intrinsic(lambda typing, a, b, c: _elementwise(_emit_fma, a, b, c))  # a * b + c

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import intrinsic
 
 from ..._runtime._threads import for_each, thread_count
 from ._diagonals import Diagonals, multiply_diagonals, wrap_around
 from ._ellpack import Array, Matrix, multiply
-from ._jit import PART_OPTIONS, loop, part
+from ._jit import loop, part, part_by_class
 
 Layout = Matrix | Diagonals
 
@@ -54,47 +54,41 @@ def _atomic(operation: str) -> Any:
 _add, _raise_to = _atomic("add"), _atomic("max")  # both return the old value
 
 
-def _prepare(matrix: Layout, x: Array) -> None:
-    """Whatever the layout needs done to `x` before a product. Only kernels can call this."""
+def _need_nothing(matrix: Matrix, x: Array) -> None:
+    pass
 
 
-def _multiply_share(
-    matrix: Layout, x: Array, v: Array, lanes: int, share: int, shares: int
+def _share_of_slices(
+    matrix: Matrix, x: Array, v: Array, lanes: int, share: int, shares: int
 ) -> None:
-    """One share of the rows, for every group. Only kernels can call this."""
+    slices = len(matrix.starts) - 1
+    first, last = slices * share // shares, slices * (share + 1) // shares
+    for group in range(len(x)):
+        multiply(matrix, x[group], v[group], lanes, first, last)
 
 
-# Numba picks these by the layout's type. It compares annotations, so they have none.
-@overload(_prepare, jit_options=PART_OPTIONS, strict=False)
-def _prepare_for(matrix, x):  # type: ignore[no-untyped-def]
-    if matrix.instance_class is Diagonals:
-        return lambda matrix, x: wrap_around(matrix, x)
-    return lambda matrix, x: None
+def _share_of_strips(
+    matrix: Diagonals, x: Array, v: Array, lanes: int, share: int, shares: int
+) -> None:
+    multiply_diagonals(matrix, x, v, share, shares)
 
 
-@overload(_multiply_share, jit_options=PART_OPTIONS, strict=False)
-def _multiply_share_for(matrix, x, v, lanes, share, shares):  # type: ignore[no-untyped-def]
-    if matrix.instance_class is Diagonals:
-        return lambda matrix, x, v, lanes, share, shares: multiply_diagonals(
-            matrix, x, v, share, shares
-        )
-
-    def by_slices(matrix, x, v, lanes, share, shares):  # type: ignore[no-untyped-def]
-        slices = len(matrix.starts) - 1
-        first, last = slices * share // shares, slices * (share + 1) // shares
-        for group in range(len(x)):
-            multiply(matrix, x[group], v[group], lanes, first, last)
-
-    return by_slices
+# What a layout needs done to `x` before a product, and one share of its rows for every group.
+_prepare = part_by_class({Matrix: _need_nothing, Diagonals: wrap_around})
+_multiply_share = part_by_class({Matrix: _share_of_slices, Diagonals: _share_of_strips})
 
 
 @part
 def _take(
     matrix: Layout, x: Array, v: Array, lanes: int, team: Array, share: int, step: int
 ) -> None:
-    if _raise_to(team, _CLAIMS + share * _GAP, step) < step:
-        _multiply_share(matrix, x, v, lanes, share, (len(team) - _CLAIMS) // _GAP)
-        _add(team, _DONE, 1)
+    """Do a share, unless another thread has claimed it."""
+    shares = (len(team) - _CLAIMS) // _GAP
+    alone = shares == 1  # then an atomic operation would only wait for the rates to reach memory
+    if alone or _raise_to(team, _CLAIMS + share * _GAP, step) < step:
+        _multiply_share(matrix, x, v, lanes, share, shares)
+        if not alone:
+            _add(team, _DONE, 1)
 
 
 @part
@@ -102,10 +96,7 @@ def multiply_together(matrix: Layout, x: Array, v: Array, lanes: int, team: Arra
     """`multiply` on every group (row) of `x` and `v`, with whichever assistants are free."""
     shares = (len(team) - _CLAIMS) // _GAP
     _prepare(matrix, x)
-    if shares == 1:  # an atomic operation would wait for the last rates to reach memory
-        _multiply_share(matrix, x, v, lanes, shares - 1, shares)
-        return
-    step = _add(team, _STEP, 1) + 1
+    step = 0 if shares == 1 else _add(team, _STEP, 1) + 1
     for share in range(shares):
         _take(matrix, x, v, lanes, team, share, step)
     spins = 0
@@ -135,6 +126,10 @@ def team_of(shares: int) -> Array:
     return np.zeros(_CLAIMS + shares * _GAP, np.int64)
 
 
+def compile_assistant(work: tuple[Layout, Array, Array, int]) -> None:
+    _assist(*work, np.full_like(team_of(2), -1), 0)  # a team that has finished
+
+
 def with_team(
     lead: Callable[[Array], None], work: tuple[Layout, Array, Array, int], visits: int, steps: int
 ) -> None:
@@ -145,8 +140,7 @@ def with_team(
     if shares == 1:
         return lead(team)
     team[_PATIENCE] = _SPINS_PER_VISIT * (visits // shares + work[1].size)
-    # Compile now: an assistant must not be spinning while the leader compiles.
-    _assist(*work, np.full_like(team, -1), 0)
+    compile_assistant(work)  # now, since it must not be spinning while the leader compiles
 
     def take_part(share: int) -> None:
         if share:

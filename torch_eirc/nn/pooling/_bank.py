@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..._inputs._ragged import Ragged
+from ..._runtime._openmp import single_threaded
 from ...functional._network import to_precise
 from ..execution._chunks import Runner, runner_of
 from ..layer._layer import EIReservoirLayer
@@ -21,23 +22,15 @@ _STEPS_PER_SEQUENCE = 100  # that take as long as handling its features
 _WORTH_THREADS = 80_000  # steps
 
 
-@contextmanager
-def threads_for(sequences: Ragged) -> Iterator[None]:
-    """Hold torch to one thread for a small job on the CPU.
+def threads_for(sequences: Ragged) -> AbstractContextManager[None]:
+    """Hold the caller's torch operations to one thread for a small job on the CPU.
 
     Its hundreds of short operations gain nothing from a second, and each would wait for that
     thread whenever something else has its core.
     """
-    threads = torch.get_num_threads()
     effort = int(sequences.lengths.sum()) + _STEPS_PER_SEQUENCE * len(sequences)
-    if threads == 1 or effort > _WORTH_THREADS or not sequences.rows.is_cpu:
-        yield
-        return
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
+    small = effort <= _WORTH_THREADS and sequences.rows.is_cpu
+    return single_threaded() if small else nullcontext()
 
 
 class View(NamedTuple):

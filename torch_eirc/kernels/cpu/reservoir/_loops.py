@@ -6,11 +6,14 @@ steps, and the next chunk carries on from `x` and `v`.
 
 from typing import NamedTuple
 
-from .._ellpack import Array, grow_inhibition
-from .._jit import loop, part
-from .._lanes import Neurons, dot, fire, get, pull_back, put, read_rows, write_rows
+from .._diagonals import Diagonals
+from .._ellpack import Array, Matrix, grow_inhibition
+from .._jit import loop, part, part_by_class
+from .._lanes import Neurons, dot, fire, get, pull_back, put, read_rows, write_rows, write_singles
 from .._simd import fma, line_width, load_item, load_line, store
 from .._team import Layout, multiply_together
+
+Spans = tuple[Array, Array]  # the first row and the length of each sequence
 
 
 class Group(NamedTuple):
@@ -62,15 +65,34 @@ def _advance(work: Group, sequences: Sequences, step: int) -> None:
             get(state[b], v[b // lanes], 0, lanes, b % lanes)
 
 
+def _write_any(
+    matrix: Matrix, x: Array, lanes: int, rates: Array, spans: Spans, step: int, square: Array
+) -> None:
+    if lanes == 1:
+        write_singles(x, rates, spans[0], spans[1], step)
+        return
+    for group in range(len(x)):
+        own = slice(group * lanes, (group + 1) * lanes)
+        write_rows(x[group], lanes, rates, spans[0][own], spans[1][own], step, square)
+
+
+def _write_without_lanes(
+    matrix: Diagonals, x: Array, lanes: int, rates: Array, spans: Spans, step: int, square: Array
+) -> None:
+    write_singles(x, rates, spans[0], spans[1], step)
+
+
+# Turning lanes into rows is slow to compile, so a layout that has none is spared it.
+_write = part_by_class({Matrix: _write_any, Diagonals: _write_without_lanes})
+
+
 @loop
 def run_group(work: Group, sequences: Sequences, rates: Array, square: Array) -> None:
-    x, lanes, first, length = work.x, work.lanes, sequences.first, sequences.length
+    spans = sequences.first, sequences.length
     _begin(work, sequences)
     for step in range(sequences.start, sequences.stop):
         _advance(work, sequences, step)
-        for group in range(len(x)):
-            own = slice(group * lanes, (group + 1) * lanes)
-            write_rows(x[group], lanes, rates, first[own], length[own], step, square)
+        _write(work.matrix, work.x, work.lanes, rates, spans, step, square)
 
 
 @loop
