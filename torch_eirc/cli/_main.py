@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from .. import __version__
+from .._lazy import install_advice
 
 # Each module loads only when its command runs, and offers `run(command, arguments)`.
 _COMMANDS = {
@@ -15,13 +16,7 @@ _COMMANDS = {
     "fit": ("._lightning", "tune and fit a reservoir from a YAML config"),
     "test": ("._lightning", "score a checkpoint"),
     "check": ("._check", "verify and time the back ends on a device"),
-}
-_EXTRAS = {
-    "pandas": "data",
-    "matplotlib": "plot",
-    "openpyxl": "excel",
-    "xlrd": "excel",
-    "pyarrow": "parquet",
+    "compile": ("._compile", "compile the CPU kernels ahead of their first use"),
 }
 
 
@@ -44,10 +39,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail(command, "interrupted", 130)
     except ModuleNotFoundError as error:
-        extra = _EXTRAS.get((error.name or "").partition(".")[0])
-        if extra is None:
+        if (advice := install_advice(error)) is None:
             raise
-        return _fail(command, f"needs {error.name}: install torch-eirc with its [{extra}] extra")
+        return _fail(command, advice)
     except MemoryError as error:
         return _fail(command, str(error) or "out of memory; use less data or fewer neurons")
     except (ValueError, OSError) as error:

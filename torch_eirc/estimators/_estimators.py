@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._inputs._ragged import Ragged, as_ragged, holds_sequences
 from ..auto.classify._classify import fit_classifier
 from ..auto.classify._sequence_fit import fit_regressor
+from ..nn.pooling._nested import is_nested, unnested
 from ..nn.pooling._sequence_model import SequenceModel
 
 _DTYPES = [np.float64, np.float32]
@@ -24,6 +25,9 @@ class SequenceEstimator(BaseEstimator):
     """The parameters, which `EIReservoirClassifier` describes, and the reading of X."""
 
     model_: SequenceModel
+    _any_width = (
+        False  # whether the fit's X was no plain table, so that `n_features_in_` binds nothing
+    )
 
     def __init__(
         self,
@@ -58,17 +62,24 @@ class SequenceEstimator(BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None"
             )
-        for learned in ("model_", "n_features_in_", "feature_names_in_"):
+        for learned in ("model_", "n_features_in_", "feature_names_in_", "_any_width"):
             self.__dict__.pop(learned, None)
         data = self._steps_first(X, fitting=True)
         steps, channels = _largest_shape(data)
-        if self.channels_first is None and channels > steps:
+        if self.channels_first is None and channels > steps and not is_nested(X):
             raise ValueError(
                 f"X: expected the layout {_LAYOUTS[False]}, got {steps} steps of {channels} "
                 f"channels. Pass channels_first=True for {_LAYOUTS[True]}, as in aeon and sktime, "
                 "or channels_first=False if the channels do outnumber the steps"
             )
-        return as_ragged("X", data)
+        sequences = as_ragged("X", data)
+        if not hasattr(self, "n_features_in_"):
+            self._any_width = True
+            if is_nested(X):
+                validate_data(self, X, skip_check_array=True)  # which records its columns
+            else:
+                self.n_features_in_ = max(map(len, X)) if isinstance(data, list) else X.shape[1]
+        return sequences
 
     def _outputs(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -84,6 +95,8 @@ class SequenceEstimator(BaseEstimator):
 
     def _steps_first(self, X: Any, fitting: bool) -> Any:
         """A (B, T, F) array, or a list of sequences."""
+        if is_nested(X):
+            return unnested("X", X, None if fitting else self.model_.columns)
         if holds_sequences(X) and not _is_plain_table(X):
             items = (item if hasattr(item, "ndim") else np.asarray(item) for item in X)
             turn = bool(self.channels_first)
@@ -91,6 +104,8 @@ class SequenceEstimator(BaseEstimator):
         if getattr(X, "ndim", None) == 3:
             array = check_array(X, dtype=_DTYPES, allow_nd=True, input_name="X")
             return array.swapaxes(1, 2) if self.channels_first else array
+        if self._any_width:
+            return check_array(X, dtype=_DTYPES, input_name="X")[:, :, None]
         fewest = 2 if fitting else 1
         table = validate_data(self, X, reset=fitting, dtype=_DTYPES, ensure_min_samples=fewest)
         return table[:, :, None]
@@ -99,9 +114,10 @@ class SequenceEstimator(BaseEstimator):
 class EIReservoirClassifier(ClassifierMixin, SequenceEstimator):
     """Classifies whole sequences, as `auto_classify` does.
 
-    X is (sequences, steps) for one channel, (sequences, steps, channels), or a list of (steps,) or
-    (steps, channels) arrays of any lengths. As everywhere in scikit-learn, a 2-D X must keep the
-    width that it had in `fit`.
+    X is (sequences, steps) for one channel, (sequences, steps, channels), a list of (steps,) or
+    (steps, channels) arrays of any lengths, or a DataFrame with a column for each channel and a
+    Series in each cell. As everywhere in scikit-learn, a table of numbers must keep the width that
+    it had in `fit`.
 
     Args:
         hidden_size: About how many neurons the reservoirs have together. `None` is 1,100 to 3,300,
@@ -112,6 +128,7 @@ class EIReservoirClassifier(ClassifierMixin, SequenceEstimator):
 
     Attributes:
         classes_: The labels, in the order of the columns of `predict_proba`.
+        n_features_in_: The length of the second axis of X in `fit`; for a list, the greatest.
         model_: The fitted `AutoClassifier`.
 
     Example:

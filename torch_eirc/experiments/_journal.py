@@ -3,12 +3,15 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from ..io._rows import from_csv, to_csv
 from ..metrics._rows import Row
 
 _REMEDY = "choose another path, or delete the file to start again"
+_LOCKED_BYTE = 2**31 - 2  # past the rows, since Windows lets no other program read a locked byte
 
 
 class Journal:
@@ -18,16 +21,13 @@ class Journal:
         self._path, self._columns = path, list(columns)
         path.parent.mkdir(parents=True, exist_ok=True)
         self._file = path.open("ab+")
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                self.close()
-                raise OSError(f"another sweep is writing {path}; wait for it to end") from None
-            except OSError:
-                pass  # some cluster file systems have no locks
+        try:
+            _lock(self._file)
+        except BlockingIOError:
+            self._file.close()
+            raise OSError(f"another sweep is writing {path}; wait for it to end") from None
+        except OSError:
+            pass  # some cluster file systems have no locks
 
     def resume(self, planned: Sequence[Row]) -> list[Row]:
         """Return the rows already written, if they belong to this sweep. Otherwise refuse."""
@@ -57,12 +57,30 @@ class Journal:
 
     def close(self) -> None:
         """Release the file."""
+        with suppress(OSError):  # it may have no lock
+            _lock(self._file, release=True)
         self._file.close()
 
     def _write(self, content: bytes) -> None:
         self._file.write(content)
         self._file.flush()
         os.fsync(self._file.fileno())
+
+
+def _lock(file: BinaryIO, release: bool = False) -> None:
+    """Raise `BlockingIOError` if another holds the lock. The system frees it if we are killed."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        file.seek(_LOCKED_BYTE)
+        try:
+            msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK if release else msvcrt.LK_NBLCK, 1)
+        except PermissionError as error:
+            raise BlockingIOError from error
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_UN if release else fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
 def _difference(written: Sequence[Row], planned: Sequence[Row]) -> str:

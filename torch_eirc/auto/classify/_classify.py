@@ -10,6 +10,7 @@ from ..._inputs._class_labels import numbered_labels
 from ..._inputs._columns import check_rows_pair_up, index_of
 from ..._inputs._ragged import Ragged, as_ragged
 from ...functional.ridge._leave_one_out import Targets
+from ...nn.pooling._nested import unnested
 from ...nn.pooling._sequence_model import AutoClassifier
 from ._bank_design import designed_bank
 from ._sequence_fit import fit_readout, fitting
@@ -27,8 +28,9 @@ def auto_classify(sequences: Any, labels: Any, *, seed: int | None = None) -> Au
     ridge regression maps them to calibrated probabilities.
 
     Args:
-        sequences: In any units: (B, T) for one channel, (B, T, F), a PackedSequence, or a list of
-            (T,) or (T, F) sequences of any lengths. Time comes before channels.
+        sequences: In any units: (B, T) for one channel, (B, T, F), a PackedSequence, a list of
+            (T,) or (T, F) sequences of any lengths, or a DataFrame with a row for each sequence
+            and a Series in each cell. Time comes before channels.
         labels: One for each sequence: numbers, text, bools or other hashable values.
         seed: Fixes the result. `None` follows `torch.manual_seed`.
 
@@ -43,7 +45,7 @@ def auto_classify(sequences: Any, labels: Any, *, seed: int | None = None) -> Au
         >>> model.predict([slow[0], fast[0]]).tolist()
         ['slow', 'fast']
     """
-    ragged = as_ragged("sequences", sequences)
+    ragged = as_ragged("sequences", unnested("sequences", sequences))
     _check_layout(ragged)
     check_rows_pair_up("labels", index_of(labels), index_of(sequences))
     return fit_classifier(ragged, labels, seed)

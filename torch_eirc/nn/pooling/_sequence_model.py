@@ -15,6 +15,7 @@ from ..layer._layer import describe_layer, rebuild_layer
 from ..models._serialization import Serializable
 from ..state._versioned import Composite, Versioned, as_text, check_shapes, from_text, plain
 from ._bank import ReservoirBank, View, threads_for
+from ._nested import unnested
 
 
 class SequenceModel(Composite, Versioned):
@@ -36,8 +37,9 @@ class SequenceModel(Composite, Versioned):
     def forward(self, sequences: Any) -> Tensor:
         """Return the outputs (B, O), or (O,) for one sequence, in bounded memory."""
         if not isinstance(sequences, Ragged):
+            listed = unnested("sequences", sequences, self.columns)
             expected = self.bank.channels, self.weight.device, self.columns, self._single_steps
-            sequences = as_ragged("sequences", sequences, *expected)
+            sequences = as_ragged("sequences", listed, *expected)
         with threads_for(sequences):
             outputs = self._outputs(sequences)
         return outputs if sequences.batched else outputs.squeeze(0)
