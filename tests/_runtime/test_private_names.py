@@ -1,13 +1,16 @@
-"""Each private name of torch, Lightning and torchmetrics that the package relies on."""
+"""Each private name of torch, Numba, Lightning and torchmetrics that the package relies on."""
 
 import functools
 import importlib
 import inspect
 
+import numba
 import pytest
 import torch
 from lightning.pytorch import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
+from numba.core.caching import FunctionCache
+from numba.core.codegen import JITCodeLibrary
 from torch._subclasses import fake_tensor
 from torch.autograd import forward_ad
 from torchmetrics import MeanMetric
@@ -38,6 +41,13 @@ NAMES = [
     (torch.nn.Module, "_load_from_state_dict", "nn/state/_versioned.py"),
     (torch.nn.Module, "_version", "nn/recurrent/_lstm.py"),
     (torch.nn.Module, "_apply", "nn/models/_computer.py"),
+    (lambda: JITCodeLibrary, "_finalize_final_module", "kernels/cpu/_parts.py"),
+    (lambda: JITCodeLibrary, "_optimize_final_module", "kernels/cpu/_parts.py"),
+    (lambda: JITCodeLibrary, "_finalized", "kernels/cpu/_parts.py"),
+    (lambda: numba.njit(lambda: 0), "_cache", "kernels/cpu/_jit.py"),
+    (lambda: FunctionCache, "_impl_class._locator_classes", "kernels/cpu/_cache.py"),
+    (lambda: FunctionCache(test_it_exists), "_cache_file", "kernels/cpu/_cache.py"),
+    (lambda: FunctionCache(test_it_exists), "_impl.locator", "kernels/cpu/_cache.py"),
     (MeanMetric, "_to_sync", "metrics/_classes.py"),
     (LightningDataModule, "_log_hyperparams", "data/_task_modules.py"),
     (Trainer, "_accelerator_connector.use_distributed_sampler", "training/_trainer.py"),

@@ -89,3 +89,63 @@ def test_more_channels_than_steps_can_be_declared():
 def test_bad_settings_are_named(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         EIReservoirClassifier(**setting).fit(X, Y)
+
+
+def nested(sequences, cell=pd.Series):
+    """A row for each sequence, and in each cell one of its channels."""
+    channels = {name: [cell(rows[:, k]) for rows in sequences] for k, name in enumerate("ab")}
+    return pd.DataFrame({name: pd.Series(cells, dtype=object) for name, cells in channels.items()})
+
+
+@pytest.mark.parametrize("kind", [EIReservoirClassifier, EIReservoirRegressor])
+@pytest.mark.parametrize(
+    ("data", "turned", "width"),
+    [
+        (X, None, 40),
+        (X.swapaxes(1, 2), True, 2),
+        (X.tolist(), None, 40),
+        (RAGGED, None, 39),
+        (nested(X), None, 2),
+    ],
+    ids=["3-D", "channels first", "nested lists", "ragged", "nested table"],
+)
+def test_every_fit_tells_the_width_of_its_x(kind, data, turned, width):
+    model = kind(hidden_size=100, channels_first=turned).fit(data, PITCH > 0.6)
+    assert model.n_features_in_ == make_pipeline(model).n_features_in_ == width
+
+
+def test_only_a_table_of_numbers_binds_the_width():
+    model = EIReservoirClassifier(random_state=0).fit(X[:, :, :1], Y)
+    close(model.predict_proba(X[:, :30, 0]), model.predict_proba(X[:, :30, :1]))
+    with pytest.raises(ValueError, match="30 features"):
+        model.fit(X[:, :, 0], Y).predict(X[:, :30, 0])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("cell", "turned"), [(pd.Series, None), (np.array, True), (list, False)], ids=str
+)
+def test_a_nested_table_holds_the_same_sequences_as_a_list(cell, turned):
+    expected, table = auto_classify(RAGGED, Y, seed=0).predict_proba(RAGGED), nested(RAGGED, cell)
+    model = EIReservoirClassifier(random_state=0, channels_first=turned).fit(table, Y)
+    assert model.feature_names_in_.tolist() == ["a", "b"]
+    for data in (table, table.assign(note="text")[["b", "note", "a"]], table.to_numpy()):
+        close(model.predict_proba(data), expected, 1e-6)
+    close(auto_classify(table, Y, seed=0).predict_proba(table[["b", "a"]]), expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        (pd.Series([1.0, 2.0]), "equally long"),
+        (3.0, "equally long"),
+        (np.ones((40, 2)), "equally long"),
+        (pd.Series(["text"] * 40), "numbers"),
+        (pd.Series([np.nan] * 40), "NaN|finite"),
+    ],
+)
+def test_a_bad_cell_of_a_nested_table_is_named(cell, message):
+    cells = nested(X).to_numpy(copy=True)
+    cells[5, 1] = cell
+    with pytest.raises(ValueError, match=rf"X\[5\].*({message})"):
+        EIReservoirClassifier().fit(pd.DataFrame(cells), Y)

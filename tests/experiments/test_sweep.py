@@ -1,9 +1,13 @@
 import csv
 import dataclasses
+import errno
 import json
+import os
 import signal
 import subprocess
 import sys
+from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +15,7 @@ import torch
 
 from torch_eirc import EIReservoirLayer, ReservoirComputer, RidgeReadout, __version__, diagnostics
 from torch_eirc.data import make_task
-from torch_eirc.experiments import _sweep, summarize, sweep
+from torch_eirc.experiments import _journal, _sweep, summarize, sweep
 
 LENGTHS = {"adapt_steps": 100, "washout": 20, "train_steps": 300, "test_steps": 120}
 GRID = {"hidden_size": 20, "balance": [-1.0, 0.0], "tuning": ["none", "adapt"], **LENGTHS}
@@ -23,7 +27,9 @@ def run(path=None, grid=GRID, seeds=3, **options):
 
 def script(folder, body):
     path = folder / "script.py"
-    path.write_text(f"from torch_eirc.experiments import _sweep, sweep\nGRID = {GRID}\n{body}")
+    path.write_text(
+        f"from torch_eirc.experiments import _journal, _sweep, sweep\nGRID = {GRID}\n{body}"
+    )
     return str(path)
 
 
@@ -270,3 +276,27 @@ def test_wiring_is_a_column_only_where_it_is_set():
     random, shifted = sweep([grid, grid | {"wiring": "shifted"}], 1, progress=False)
     assert "wiring" not in plain and (random["wiring"], shifted["wiring"]) == ("random", "shifted")
     assert plain["score"] == pytest.approx(random["score"]) != shifted["score"]
+
+
+def test_the_lock_on_windows_as_far_as_a_mock_of_msvcrt_shows(tmp_path, monkeypatch):
+    def locking(descriptor, mode, count):
+        region = os.fstat(descriptor).st_ino, os.lseek(descriptor, 0, os.SEEK_CUR), count
+        if mode == "unlock" and held.get(region) == descriptor:
+            del held[region]
+        elif mode == "try" and region not in held:
+            held[region] = descriptor
+        else:
+            raise PermissionError(errno.EACCES, "Permission denied")
+
+    held, path = {}, tmp_path / "rows.csv"
+    msvcrt = SimpleNamespace(locking=locking, LK_NBLCK="try", LK_UNLCK="unlock")
+    monkeypatch.setitem(sys.modules, "msvcrt", msvcrt)
+    monkeypatch.setattr(_journal, "sys", SimpleNamespace(platform="win32"))
+    with closing(_journal.Journal(path, ["a"])) as first:
+        first.resume([])
+        first.append([{"a": 1}])
+        with pytest.raises(OSError, match="another sweep"):
+            _journal.Journal(path, ["a"])
+        ((_, start, _),) = held
+        assert start > path.stat().st_size  # so that the rows can be read meanwhile
+    assert not held and path.read_text().split() == ["a", "1"]

@@ -313,4 +313,4 @@ def test_it_needs_neither_scikit_learn_nor_pandas():
         import torch_eirc.estimators
     """
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert result.stdout == "up\n" and "torch-eirc[sklearn]" in result.stderr
+    assert result.stdout == "up\n" and "pip install scikit-learn" in result.stderr

@@ -12,8 +12,9 @@ from torch_eirc import EIReservoirEnsemble, EIReservoirLayer, ReservoirComputer,
 from torch_eirc._runtime import _threads
 from torch_eirc.functional import _design
 from torch_eirc.kernels.cpu import _diagonals, _team
-from torch_eirc.kernels.cpu.reservoir import _reservoir
+from torch_eirc.kernels.cpu.reservoir import _fused, _reservoir
 from torch_eirc.nn.execution._fast_path import cache_of
+from torch_eirc.nn.state._buffers import network_of
 
 
 def shifted(backend="auto", size=37, **options):
@@ -80,6 +81,12 @@ def test_any_size_and_batch_follows_the_equations(size, channels, lengths, dtype
         close(own, expected[0], tolerance)
         close(end, expected[1], tolerance)
         assert torch.equal(own, layer(sequence)[0])  # whatever else is in the batch
+
+
+def test_rates_past_the_end_of_a_sequence_are_zero():
+    network, lengths = network_of(shifted(size=40, channels=1)), torch.tensor([9, 2, 5, 1])
+    rates, _ = _fused.run(network, rand(1, 4, 9, 1), rand(1, 4, 40), lengths)
+    assert torch.equal(rates[0].any(2), torch.arange(9) < lengths[:, None])
 
 
 def test_bands_and_threads_change_no_bit(monkeypatch, threads):
