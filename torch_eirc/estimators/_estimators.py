@@ -25,9 +25,7 @@ class SequenceEstimator(BaseEstimator):
     """The parameters, which `EIReservoirClassifier` describes, and the reading of X."""
 
     model_: SequenceModel
-    _any_width = (
-        False  # whether the fit's X was no plain table, so that `n_features_in_` binds nothing
-    )
+    _any_width = False  # true after a fit on anything but a table of numbers
 
     def __init__(
         self,

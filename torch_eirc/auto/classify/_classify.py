@@ -10,7 +10,7 @@ from ..._inputs._class_labels import numbered_labels
 from ..._inputs._columns import check_rows_pair_up, index_of
 from ..._inputs._ragged import Ragged, as_ragged
 from ...functional.ridge._leave_one_out import Targets
-from ...nn.pooling._nested import unnested
+from ...nn.pooling._nested import is_nested, unnested
 from ...nn.pooling._sequence_model import AutoClassifier
 from ._bank_design import designed_bank
 from ._sequence_fit import fit_readout, fitting
@@ -46,7 +46,8 @@ def auto_classify(sequences: Any, labels: Any, *, seed: int | None = None) -> Au
         ['slow', 'fast']
     """
     ragged = as_ragged("sequences", unnested("sequences", sequences))
-    _check_layout(ragged)
+    if not is_nested(sequences):  # whose layout is beyond doubt
+        _check_layout(ragged)
     check_rows_pair_up("labels", index_of(labels), index_of(sequences))
     return fit_classifier(ragged, labels, seed)
 

@@ -9,6 +9,7 @@ from typing import Any
 import numba
 from numba.core.caching import CompileResultCacheImpl, FunctionCache, NullCache
 
+_NOTICE = "torch_eirc: compiling CPU kernels for their first use; this takes some seconds"
 # For each kernel that this process has compiled, why it could not be saved, or None.
 compilations: list[str | None] = []
 
@@ -109,9 +110,9 @@ def _opened(kind: Any, function: Callable[..., Any]) -> Any:
 @functools.cache  # once in a process
 def _announce() -> None:
     """Explain the wait to someone at a terminal, and keep logs and pipes clean."""
-    with suppress(AttributeError, OSError, ValueError):  # the stream is absent, broken or closed
+    with suppress(Exception):  # the stream may be absent, broken or closed
         if sys.stderr.isatty():
-            from tqdm import tqdm  # which keeps clear of a progress bar
+            from tqdm import tqdm
 
-            notice = "torch_eirc: compiling CPU kernels for their first use, for some seconds"
-            tqdm.write(notice, sys.stderr)
+            # This keeps clear of a progress bar. Its lock would fix multiprocessing's start method.
+            tqdm.write(_NOTICE, sys.stderr, nolock=True)
