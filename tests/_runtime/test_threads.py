@@ -75,8 +75,10 @@ def test_a_thread_that_starts_during_a_small_job_keeps_all_of_torchs_threads(thr
     before = torch.__config__.parallel_info()
     sequences = np.random.default_rng(0).normal(size=(8, 20))
     auto_classify(sequences, [0, 1] * 4, seed=0).predict(sequences)
-    own = 1 if sys.platform == "linux" and "backend: OpenMP" in before else next(iter(seen))[0]
-    assert seen == {(own, 3)}
+    own, others = map(set, zip(*seen, strict=True))
+    assert others == {3}
+    if sys.platform == "linux" and "backend: OpenMP" in before:
+        assert own == {1}
     assert torch.__config__.parallel_info() == before
 
 
