@@ -30,6 +30,21 @@ def start_up() -> None:
     print(f"import {imported - start:.2f} s, first forward {time.perf_counter() - imported:.1f} s")
 
 
+def first_call(name: str) -> None:
+    """A training step of a recurrent module, or a whole call on a little data."""
+    import torch_eirc
+
+    call, waves = getattr(torch_eirc, name), np.sin(np.outer(np.linspace(0.2, 1, 40), range(200)))
+    start = time.perf_counter()
+    if name == "forecast":
+        call(waves[9] + np.random.default_rng(0).normal(0, 0.1, 200), 12)
+    elif name == "auto_classify":
+        call(waves[:, :60], [0] * 20 + [1] * 20, seed=0).predict(waves[:, :60])
+    else:
+        call(8, 64)(torch.randn(50, 32, 8))[0].square().mean().backward()
+    print(f"{time.perf_counter() - start:.1f} s")
+
+
 def large_layer(neurons: str, wiring: str) -> None:
     from torch_eirc import EIReservoirLayer
 
@@ -107,6 +122,10 @@ if __name__ == "__main__":
             measure("second process", "start_up", NUMBA_CACHE_DIR=cache)
             for size in (("100000", "random"), ("1000000", "shifted")):
                 measure(" neurons, ".join(size), "large_layer", *size, NUMBA_CACHE_DIR=cache)
+        for name in ("EIReservoirLSTM", "EIReservoirRNN", "auto_classify", "forecast"):
+            with tempfile.TemporaryDirectory() as cache:
+                for title in ("first call ever", "in a second process"):
+                    measure(f"{name}, {title}", "first_call", name, NUMBA_CACHE_DIR=cache)
         measure("fit", "long_fit")
         for forgetting in ("1", "0.999"):
             measure(f"stream, forgetting {forgetting}", "long_stream", forgetting)

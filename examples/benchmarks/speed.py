@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from speed_contenders import PEERS, Ours, Timed, each
+from peers.contenders import PEERS, Ours, Timed, each
 from threadpoolctl import threadpool_limits
 
 from torch_eirc import EIReservoirLayer

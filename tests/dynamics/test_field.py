@@ -1,5 +1,7 @@
 """`fit_field` on lattices whose laws are known, and its patches against NumPy's padding."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -120,6 +122,17 @@ def test_saving_changes_nothing(model, tmp_path):
     loaded = FieldModel.load(tmp_path / "line.pt")
     close(loaded.forecast(300 + 20 * LINE, 3), model.forecast(300 + 20 * LINE, 3), 0)
     assert loaded.report == model.report
+
+
+def test_a_forecast_reads_no_value_and_stays_on_its_device(model):
+    future = copy.deepcopy(model).to("meta").forecast(torch.empty(9, 20, device="meta"), 3)
+    assert future.is_meta and future.shape == (3, 20)
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_it_fits_and_forecasts_on_a_gpu():
+    line = torch.tensor(LINE, device="cuda")
+    close(fit_field(line[:300], seed=0).forecast(line[:350], 5), line[350:355], 0.01)
 
 
 def test_divergence_and_doubtful_lists_are_warned_of(model):

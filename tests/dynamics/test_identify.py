@@ -112,6 +112,16 @@ def test_saving_pickling_and_casting_change_nothing(model, tmp_path):
     assert model.simulate(torch.tensor(V).float()).dtype == torch.float32
 
 
+@pytest.mark.parametrize("device", ["meta", "cuda"])
+def test_it_simulates_on_another_device(model, device):
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+    simulated = pickle.loads(pickle.dumps(model)).to(device).simulate(V, Z[:9])
+    assert simulated.device.type == device and simulated.shape == (300, 1)
+    if device == "cuda":
+        close(simulated, model.simulate(V, Z[:9]), 1e-3)
+
+
 def test_a_seed_fixes_it_on_any_threads_and_in_any_mode(model, threads):
     threads(2 if torch.get_num_threads() == 1 else 1)
     with torch.inference_mode():

@@ -38,6 +38,17 @@ def in_onnx_export() -> bool:
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
+def unrounded(value: float, like: Tensor) -> Any:
+    """`value` as an operand for `like`. The ONNX exporter rounds Python's numbers to float32."""
+    return like.new_tensor(value) if like.dtype == torch.float64 and in_onnx_export() else value
+
+
+def unrounded_full(count: int, value: float, like: Tensor) -> Tensor:
+    """Likewise `like.new_full((count,), value)`."""
+    value = unrounded(value, like)
+    return value.repeat(count) if isinstance(value, Tensor) else like.new_full((count,), value)
+
+
 def onnx_scan(step: Callable[..., Any], state: Tensor, sequences: list[Tensor]) -> Any:
     """A loop over the first axis that the ONNX exporter keeps as a loop."""
     from torch._higher_order_ops.scan import scan

@@ -1,1 +1,1 @@
-"""The simulated systems of dynamics.py."""
+"""The simulated systems of `dynamics.py`."""

@@ -48,6 +48,25 @@ def test_a_layer_with_a_dense_or_a_sparse_product(exported, options):
         close(actual, expected)
 
 
+def test_a_steepness_that_float32_cannot_hold(exported):
+    layer, x, state = varied_layer(), rand(20, 2), rand(37)
+    layer.steepness = 7.3
+    rates, _ = carried(exported(layer, x[:1], state), x, state)
+    close(rates, Equations(layer).run(x, state)[0], 1e-12)
+
+
+@pytest.mark.parametrize("kind", [EIReservoirRNN, EIReservoirLSTM])
+def test_a_recurrent_module_keeps_its_constants_in_float64(exported, kind):
+    module, x = kind(3, 8, seed=0, dtype=torch.float64), rand(1, 4, 3)
+    with torch.no_grad():
+        for parameter in module.parameters():
+            parameter += 0.1 * torch.randn_like(parameter)
+        state = module(x)[1]
+        expected = module(x, state)[0]
+    output, *_ = exported(module, x, state)(x.numpy(), *(part.numpy() for part in state))
+    close(output, expected, 1e-10)
+
+
 def test_a_float32_computer_on_any_batch(exported):
     layer, x = EIReservoirLayer(1, 60, input_spread=1, seed=0), torch.rand(5, 100, 1)
     layer.design(0.5)

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad, rms_norm
 
+from ..._runtime._torch import unrounded
 from ._glu import GLUConfig, gated_linear
 from ._steps import Steps
 
@@ -120,10 +121,16 @@ def run_block(
             last.append(potential)
             features = torch.cat(rates, -1) if k else rate
     summed = residual + drive if previous is None else (residual + drive).to(previous.dtype)
-    outputs = block.output_scale * rms_norm(summed, summed.shape[-1:], eps=block.norm_eps)
+    outputs = unrounded(block.output_scale, summed) * _normalised(summed, block.norm_eps)
     if previous is not None:
         outputs, _ = steps.scan(_shunted_step, previous, outputs, shunts)
     return outputs, torch.cat(last, 1)
+
+
+def _normalised(values: Tensor, eps: float) -> Tensor:
+    if isinstance(exact := unrounded(eps, values), Tensor):  # which `rms_norm` does not take
+        return values * (values.square().mean(-1, True) + exact).rsqrt()
+    return rms_norm(values, values.shape[-1:], eps=eps)
 
 
 def _shunted_step(previous: Tensor, candidate: Tensor, shunt: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear, silu
 
+from ..._runtime._torch import unrounded, unrounded_full
+
 BIAS_LR_MULTIPLIER = 0.7  # on top of a row's own
 ROW_NORM_EPS = 1e-4  # added to a row's squared relative norm, so that a row of zeros divides safely
 
@@ -37,14 +39,18 @@ def gated_linear(
 ) -> tuple[Tensor, Tensor]:
     """The outputs, of which the k-th has gate k modulo their number, and the shunts' logits."""
     size, gates, for_values, for_gates, row_norm, swish, shunts = config
-    parts = weight.new_full((size,), for_values), weight.new_full((gates + shunts,), for_gates)
+    parts = (
+        unrounded_full(size, for_values, weight),
+        unrounded_full(gates + shunts, for_gates, weight),
+    )
     multiplier = torch.cat(parts)
     weight = multiplier.unsqueeze(1) * weight
     if row_norm:
-        weight = weight * ((weight / row_norm).square().sum(1, True) + ROW_NORM_EPS).rsqrt()
+        relative = weight / unrounded(row_norm, weight)
+        weight = weight * (relative.square().sum(1, True) + unrounded(ROW_NORM_EPS, weight)).rsqrt()
     if log_gain is not None:
         weight = weight * log_gain.exp().unsqueeze(1)
-    bias = None if bias is None else BIAS_LR_MULTIPLIER * multiplier * bias
+    bias = None if bias is None else unrounded(BIAS_LR_MULTIPLIER, bias) * multiplier * bias
     value, gate, logits = linear(inputs, weight, bias).split([size, gates, shunts], -1)
     gate = (silu if swish else torch.sigmoid)(gate)
     if gates < size:

@@ -20,6 +20,7 @@ import pandas as pd
 import torch
 
 from ..._checks import total_memory
+from ..._lazy import explaining_extras
 from ..columns._vocabulary import listing
 
 SIZE_LIMIT = 2_000_000_000
@@ -140,14 +141,9 @@ def _choose(sizes: dict[str, int], wanted: str | None, notes: list[str]) -> str:
     return largest
 
 
-def _require(module: str, extra: str) -> ModuleType:
-    try:
+def _require(module: str) -> ModuleType:
+    with explaining_extras("this file"):
         return importlib.import_module(module)
-    except ImportError:
-        package = module.partition(".")[0]
-        in_clone = f'pip install ".[{extra}]" in a clone of torch-eirc'
-        message = f"this file needs {package}: run pip install {package}, or {in_clone}"
-        raise ModuleNotFoundError(message, name=package) from None
 
 
 @contextmanager
@@ -164,7 +160,7 @@ def _damage_reported(what: str) -> Iterator[None]:
 def workbook_as_text(file: IO[bytes], kind: str, sheet: str | None, notes: list[str]) -> IO[bytes]:
     """Return a sheet as tab-separated lines, since it has titles and footers as text files do."""
     engine = "openpyxl" if kind == "xlsx" else "xlrd"
-    _require(engine, "excel")
+    _require(engine)
     if kind == "xlsx":
         if not _is_workbook(file):
             raise ValueError("the archive holds another archive; unpack it")
@@ -196,7 +192,7 @@ def _as_text(cell: object) -> str:
 
 def load_parquet(file: IO[bytes]) -> pd.DataFrame:
     """Return the table, with a stored index as its first columns."""
-    parquet = _require("pyarrow.parquet", "parquet")
+    parquet = _require("pyarrow.parquet")
     with _damage_reported("the Parquet file is damaged or truncated"):
         about = parquet.read_metadata(file)
     stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))

@@ -24,7 +24,7 @@ from ..readout._readout import (
     store_fit,
 )
 from ..readout._scaling import AutoFitReport, Scaling, Unscaled
-from ..state._buffers import first_state
+from ..state._buffers import first_state, network_of
 from ..streaming._steppers import Parts
 from ..streaming._stream import Stream
 from ._base import ReservoirModel, keeping_dtype
@@ -364,7 +364,7 @@ def closed_loop_of(
     weight = affine[0].unsqueeze(1) * torch.nn.functional.pad(like, (0, spare))
     bias = affine[0] * (like.new_zeros(len(like)) if readout.bias is None else readout.bias)
     order = [fed.index(channel) for channel in range(len(fed))]
-    return model._network(), potential, drive, weight[order], (bias + affine[1])[order]
+    return network_of(layer), potential, drive, weight[order], (bias + affine[1])[order]
 
 
 def rolling_forecasts(

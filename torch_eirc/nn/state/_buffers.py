@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..._checks import warn
 from ..._inputs._batch import Batch, as_state
+from ..._runtime._torch import in_onnx_export
 from ...functional._dynamics import target_potential
 from ...functional._network import Network, dense_weights, row_sums
 from ...functional._spectrum import jacobian_radius
@@ -129,6 +130,8 @@ def network_of(layer: StoredReservoir) -> Network:
     values = layer.steepness, layer.adaptation_rate
 
     def filled() -> list[Tensor]:
+        if in_onnx_export():  # which would round a fill to float32
+            return [torch.tensor([value], dtype=dtype, device=device) for value in values]
         return [torch.full((1,), value, dtype=dtype, device=device) for value in values]
 
     settings = None
