@@ -48,6 +48,8 @@ class Trial(NamedTuple):
     error: float  # mean squared, in the outputs' variances
     ridge: float
     held_out: Tensor  # the free runs at the scored steps, (S, O)
+    disturbed: Tensor  # the same by the kept readout, on disturbed inputs
+    records: Records
     layer: EIReservoirLayer
     readout: tuple[Tensor, Tensor]  # a `feedback_readout`, fitted on all folds
 
@@ -83,11 +85,11 @@ def run_trial(candidate: Candidate, records: Records, size: int) -> Trial:
     layer = _layer(candidate, records, size)
     runner = runner_of(layer)
     weight, bias = _readouts(candidate, records, runner)
-    rows = records.rows.flatten(0, 1)[records.runs]
+    rows = records.runs
     lead = rows[:, :, : warm_up + 1].flatten(0, 1).unsqueeze(0)
     state = runner.last_state(lead, first_state(runner, lead, outputs)).view(FOLDS, -1, size)
 
-    def runs(weight: Tensor, bias: Tensor) -> tuple[Tensor, Tensor]:
+    def runs(weight: Tensor, bias: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
         """For readouts (R, K, ...), their outputs (R, S, O) and errors (R,)."""
         count, members = (
             len(bias),
@@ -99,14 +101,16 @@ def run_trial(candidate: Candidate, records: Records, size: int) -> Trial:
         values = values[:, records.scored[..., 0]].clamp(*records.units["limits"])
         return values, (values - records.truth[records.scored[..., 0]]).square().mean((1, 2))
 
-    values, errors = runs(weight[:, :FOLDS], bias[:, :FOLDS])
+    values, errors = runs(weight[:, :FOLDS], bias[:, :FOLDS], rows)
     best = int(errors.argmin())
     weight, bias = weight[best, FOLDS:], bias[best, FOLDS:]
     # The readout that is kept can be unstable even where those of the folds were not.
-    _, own = runs(weight.expand(1, FOLDS, -1, -1), bias.expand(1, FOLDS, -1))
+    kept = weight.expand(1, FOLDS, -1, -1), bias.expand(1, FOLDS, -1)
+    (_, own), (disturbed, _) = runs(*kept, rows), runs(*kept, records.disturbed)
     readout = feedback_readout(weight, bias, records.units["step"])
     error = float(errors[best].maximum(own[0]))
-    return Trial(candidate, error, _RIDGES[best], values[best].clone(), layer, readout)
+    free_runs = values[best].clone(), disturbed[0]
+    return Trial(candidate, error, _RIDGES[best], *free_runs, records, layer, readout)
 
 
 def _layer(candidate: Candidate, records: Records, size: int) -> EIReservoirLayer:

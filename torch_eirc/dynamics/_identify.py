@@ -5,29 +5,26 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._checks import warn, whole_number
 from .._inputs._batch import as_batch, matching_batch
 from .._runtime._torch import seed_from_torch
 from ..auto.fit._trial import in_parallel, searching
 from ..functional._network import precise_device
-from ._candidates import Trial, mutated, random_candidate, run_trial
-from ._free_run import combined
+from ._candidates import Candidate, Trial, mutated, random_candidate, run_trial
 from ._records import Records
 from ._reservoirs import Fit, progress_bar
+from ._selection import BAND, FIRST_PICKS, Ensemble, selected
 from ._system import SystemModel
 
 _PILOT_SIZE, _SIZES = 48, (128, 320)
-_PILOT_ROWS, _MOST_ROWS = 20_000, 100_000
-_GENERATION, _PARENTS, _GENERATIONS = 20, 6, 10
+_PILOT_ROWS, _MOST_ROWS = 10_000, 100_000
+_GENERATION, _PARENTS, _KEPT = 20, 6, 24  # candidates
+_GENERATIONS, _REFINEMENTS = 10, 2  # in a search, and then at the next size
 # A trial costs as much as its rows and this many more. The efforts are those rows times the
-# generations, and times the neurons of all larger trials.
-_OVERHEAD, _EFFORT, _LARGE_EFFORT = 3500, 140_000, 1e8
-_HOPELESS = 9.0  # times the best squared error
-_FIRST_PICKS, _PICKS = 4, 16
-_BAND = 3.0  # in held-out errors: how far from the median a member can pull
-_WORTHWHILE = 0.9  # a larger size must cut the squared error to this share
+# generations, and times the neurons of all trials on the whole data.
+_OVERHEAD, _EFFORT, _LARGE_EFFORT = 3500, 140_000, 60_000_000
+_WORTHWHILE = 0.9  # a larger size must cut the risk to this share
 _POOR = 0.5  # of the outputs' variance
 
 
@@ -53,7 +50,7 @@ def identify(inputs: Any, outputs: Any, *, seed: int | None = None) -> SystemMod
         given = as_batch("inputs", inputs)
         measured = matching_batch("outputs", outputs, None, given)
         records = Records(given, measured).excerpt(_MOST_ROWS)
-        members, shares, errors, count = _search(records, np.random.default_rng(seed))
+        (members, shares, errors, _), count = _search(records, np.random.default_rng(seed))
         if (worst := float(errors.max())) > _POOR:
             warn(
                 f"in held-out free runs the error is {worst:.0%} of an output's variance; check "
@@ -70,7 +67,7 @@ def identify(inputs: Any, outputs: Any, *, seed: int | None = None) -> SystemMod
         }
         names = {"columns": given.columns, "output_columns": measured.columns}
         weight, bias = (torch.cat(part) for part in zip(*(m.readout for m in members), strict=True))
-        tensors = {"weight": weight, "bias": bias, "shares": shares, "band": _BAND * errors.sqrt()}
+        tensors = {"weight": weight, "bias": bias, "shares": shares, "band": BAND * errors.sqrt()}
         fit = Fit(
             names | {"report": report, "integrates": _integrates(members[0], records)},
             **tensors,
@@ -80,35 +77,43 @@ def identify(inputs: Any, outputs: Any, *, seed: int | None = None) -> SystemMod
         return model.to(precise_device(given.data.device))
 
 
-def _search(records: Records, rng: np.random.Generator) -> tuple[list[Trial], Tensor, Tensor, int]:
-    """Evolve small reservoirs, then enlarge the best while that helps.
+def _search(records: Records, rng: np.random.Generator) -> tuple[Ensemble, int]:
+    """Evolve small reservoirs, then enlarge the best while that helps. Also counts the candidates.
 
     A long search on a short record finds what fits its folds by luck. So short records get several
     searches, whose mistakes differ.
-
-    Returns:
-        The `_ensemble` of the best size, and the number of candidates.
     """
     pilot, rows = records.excerpt(_PILOT_ROWS), sum(records.fold_sizes)
     affordable = max(_EFFORT // (sum(pilot.fold_sizes) + _OVERHEAD), _GENERATIONS // 2)
     count = max(affordable // _GENERATIONS, 1)
     generations = min(affordable // count, _GENERATIONS + 2)
-    with progress_bar("Identifying", count * generations + 2 * len(_SIZES)) as bar:
-        searches = [_evolved(pilot, generations, rng, bar.update) for _ in range(count)]
-        if pilot is not records:
-            searches = [_again(trials[:_PICKS], records, _PILOT_SIZE) for trials in searches]
-        best = _ensemble(searches, records)
+    with progress_bar("Identifying", count * (generations + _REFINEMENTS) + len(_SIZES)) as bar:
+
+        def on_all(searches: list[list[Trial]], size: int) -> list[list[Trial]]:
+            kept = _LARGE_EFFORT // (count * (rows + _OVERHEAD) * size)
+            return [_again(trials[: max(kept, FIRST_PICKS)], records, size) for trials in searches]
+
+        def evolved(size: int, first: list[Candidate], later: int) -> list[Trial]:
+            return _evolved(pilot, size, first, later, rng, bar.update)
+
+        drawn = (generations + 1) // 2 * _GENERATION
+        starts = [[random_candidate(rng) for _ in range(drawn)] for _ in range(count)]
+        found = [evolved(_PILOT_SIZE, first, generations // 2) for first in starts]
+        small = on_all(found, _PILOT_SIZE)
+        voters = [trial for trials in small for trial in trials]
+        best = selected(small, records, voters)
         for size in _SIZES:
-            kept = int(
-                np.clip(_LARGE_EFFORT / (count * (rows + _OVERHEAD) * size), _FIRST_PICKS, _PICKS)
-            )
-            searches = [_again(trials[:kept], records, size) for trials in searches]
-            larger = _ensemble(searches, records)
-            bar.update(2)
-            if larger[2].mean() >= _WORTHWHILE * best[2].mean():
+            if size == _SIZES[0]:  # more neurons like other settings
+                starts = [[trial.candidate for trial in trials[:_GENERATION]] for trials in found]
+                found = [evolved(size, first, _REFINEMENTS - 1) for first in starts]
+            found = on_all(found, size)
+            voters += [trial for trials in found for trial in trials]
+            larger = selected(found, records, voters)
+            bar.update()
+            if larger.risk >= _WORTHWHILE * best.risk:
                 break
             best = larger
-    return *best, count * generations * _GENERATION
+    return best, count * generations * _GENERATION
 
 
 def _integrates(best: Trial, records: Records) -> bool:
@@ -122,44 +127,26 @@ def _ranked(trials: list[Trial]) -> list[Trial]:
 
 
 def _again(trials: list[Trial], records: Records, size: int) -> list[Trial]:
+    if trials[0].records is records and trials[0].layer.hidden_size == size:
+        return trials
     return _ranked([run_trial(trial.candidate, records, size) for trial in trials])
 
 
 def _evolved(
-    records: Records, generations: int, rng: np.random.Generator, report: Callable[[], Any]
+    records: Records,
+    size: int,
+    first: list[Candidate],
+    generations: int,
+    rng: np.random.Generator,
+    report: Callable[[], Any],
 ) -> list[Trial]:
-    """The best of some random candidates, and then of mutations of the best."""
+    """The best of the `first` candidates, and of some `generations` of mutations of the best."""
     trials: list[Trial] = []
-    for generation in range(generations):
-        if 2 * generation < generations:
-            fresh = [random_candidate(rng) for _ in range(_GENERATION)]
-        else:
-            parents = rng.integers(_PARENTS, size=_GENERATION)
-            fresh = [mutated(trials[k].candidate, rng) for k in parents]
-        trials += in_parallel(run_trial, [(each, records) for each in fresh], _PILOT_SIZE)
-        trials = _ranked(trials)[: 2 * _PICKS]
+    for start in range(0, len(first) + generations * _GENERATION, _GENERATION):
+        fresh = first[start : start + _GENERATION] or [
+            mutated(trials[k].candidate, rng) for k in rng.integers(_PARENTS, size=_GENERATION)
+        ]
+        trials += in_parallel(run_trial, [(each, records) for each in fresh], size)
+        trials = _ranked(trials)[:_KEPT]
         report()
     return trials
-
-
-def _ensemble(searches: list[list[Trial]], records: Records) -> tuple[list[Trial], Tensor, Tensor]:
-    """Members, their shares, and their average's held-out squared error in each output.
-
-    From each search it takes the few best, then adds whichever helps their average most, perhaps
-    again (Caruana and others' ensemble selection).
-    """
-    truth, members, picks = records.truth[records.scored[..., 0]], [], []
-    limit = _HOPELESS * min(trials[0].error for trials in searches)
-    for trials in searches:
-        if trials := [trial for trial in trials if trial.error <= limit]:
-            errors = torch.stack([trial.held_out - truth for trial in trials]).flatten(1)
-            products, counts = errors @ errors.T, errors.new_zeros(len(trials))
-            counts[:_FIRST_PICKS] = 1
-            while counts.sum() < _PICKS:
-                counts[(2 * products @ counts + products.diagonal()).argmin()] += 1
-            members += [trial for trial, count in zip(trials, counts, strict=True) if count]
-            picks.append(counts[counts > 0])
-    shares = torch.cat(picks) / (_PICKS * len(picks))
-    errors = torch.stack([member.held_out - truth for member in members])
-    band = _BAND * torch.tensordot(shares, errors, 1).square().mean(0).sqrt()
-    return members, shares, combined(errors, shares, band).square().mean(0)

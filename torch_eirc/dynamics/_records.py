@@ -16,6 +16,7 @@ from ._reservoirs import RUNAWAY, span_of
 
 FOLDS, FEWEST_ROWS = 4, 40
 _LONGEST_RUN, _WARM_UP, _UNFITTED = 5000, 50, 10
+_DISTURBANCE, _PULSE = 0.3, 20  # a share of the inputs, and the steps for which its sign holds
 _SATURATED = 0.01  # an extreme that this share of the outputs repeats exactly is a sensor's limit
 
 
@@ -27,7 +28,8 @@ class Records:
         rows, outputs: The regressors (B, T, C) and outputs (B, T, O).
         fitted: Which of those steps are fitted, (B, T).
         fold_sizes: The fitted rows in each fold.
-        runs: Each fold's free runs (K, S, warm_up + L), as positions in the flattened batch.
+        runs: The regressors (K, S, warm_up + L, C) of each fold's free runs.
+        disturbed: The same with pulses on the inputs, cut from their own other parts.
         truth, scored: The outputs (K, S, L, O) that they should give, and which steps count.
     """
 
@@ -98,6 +100,15 @@ class Records:
             spans.append(torch.stack([fold[sizes.cumsum(0) - sizes], sizes], 1))
         first, size = pad_sequence(spans, True).unsqueeze(3).unbind(2)
         lead = torch.arange(-self.warm_up, int(size.max()))
-        self.runs = (first + lead.minimum(size - 1)).clamp(min=0)
+        positions = (first + lead.minimum(size - 1)).clamp(min=0)
+        self.runs = self.rows.flatten(0, 1)[positions]
         self.scored = (lead < size)[..., self.warm_up :].unsqueeze(3)
-        self.truth = self.outputs.flatten(0, 1)[self.runs[..., self.warm_up :]]
+        self.truth = self.outputs.flatten(0, 1)[positions[..., self.warm_up :]]
+        self.disturbed = self.runs.clone()
+        inputs = self.disturbed[:, :, self.warm_up + 1 :, : len(self.varies)]
+        signs = np.random.default_rng(0).choice([-1, 1], (inputs.shape[2], inputs.shape[3]))
+        inputs += (
+            _DISTURBANCE
+            * inputs.flip(2)
+            * torch.from_numpy(signs)[torch.arange(len(signs)) // _PULSE]
+        )
