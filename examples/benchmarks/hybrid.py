@@ -23,6 +23,7 @@ from torch_eirc import EIReservoirLayer, RidgeLoss, RidgeReadout, read_series
 from torch_eirc.data import make_task
 
 NEURONS, WIDTH, BATCH = 150, 64, 32
+LABELS = 128  # a batch for the ridge, if each sequence gives it only one sample
 WINDOW, WASHOUT = 72, 24
 RATES, SPREADS, LEAKS = (3e-3, 1e-2, 3e-2, 1e-1), (0.03, 0.1, 0.3, 1.0), (0.0, 0.5, 0.9)
 RIDGE, HEAD, BARE, GRU = METHODS = "Through the ridge", "Adam head", "No encoder", "GRU"
@@ -126,7 +127,8 @@ class Model(nn.Module):
         return batch.targets >= 0 if self.labelled else batch.targets.isfinite().all(2)
 
     def step(self) -> None:
-        batch = self.task.train.select(torch.randperm(len(self.task.train.inputs))[:BATCH])
+        count = LABELS if self.labelled and self.method == RIDGE else BATCH
+        batch = self.task.train.select(torch.randperm(len(self.task.train.inputs))[:count])
         features, used = self.features(batch), self.used(batch)
         if self.method == RIDGE:
             loss = RidgeLoss()(features, batch.targets, used).log()  # as in HybridModule
