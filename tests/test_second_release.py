@@ -99,8 +99,10 @@ SEEDED = {
         lambda: EIReservoirRegressor(random_state=0).fit(WAVES[::2], PITCH[::2]).predict(WAVES),
         1e-3,
     ),
-    "forecast": (lambda: eirc.forecast(NOISY[:, 0].numpy(), 3).to_numpy(), 1e-5),
-    "forecast_of_many": (forecast_of_many, 1e-5),
+}
+FORECASTS = {
+    "forecast": lambda: eirc.forecast(NOISY[:, 0].numpy(), 3).to_numpy(),
+    "forecast_of_many": forecast_of_many,
 }
 
 
@@ -160,6 +162,14 @@ def pickles():
 def test_a_seed_gives_the_released_result(name):
     run, tolerance = SEEDED[name]
     same(f"seeded_{name}", run(), tolerance)
+
+
+@pytest.mark.parametrize("name", FORECASTS)
+def test_point_forecasts_are_the_released_ones(name):
+    """The released intervals were miscalibrated, so tests of coverage hold those in their place."""
+    now = FORECASTS[name]()
+    then = np.reshape(json.loads((FOLDER / "expected.json").read_text())[f"seeded_{name}"], (-1, 3))
+    close(now[:, 0], then[:, 0], 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:.*outlasted the horizon")
