@@ -10,6 +10,7 @@ from .._checks import check_finite, holds, warn, whole_number
 from .._inputs._arrays import as_tensor
 from ..nn.execution._chunks import Runner
 from ..nn.models._closed_loop import DivergenceWarning
+from ..nn.readout._scaling import in_precision_of
 from ._reservoirs import DynamicalModel, far_outside, parts_of, progress_bar, settled
 from ._stencil import Patches, Stencil, closed_loop, limits_of, stepped
 
@@ -59,11 +60,8 @@ class FieldModel(DynamicalModel):
                 "held near the range of the data. Shorten the horizon, or fit on more snapshots",
                 DivergenceWarning,
             )
-        values = (values.clamp(*limits) * fit["scale"] + fit["mean"]).view(
-            horizon, *history.shape[1:]
-        )
-        narrow = history.is_floating_point() and history.dtype != torch.float64
-        return values.float() if narrow else values
+        values = values.clamp(*limits) * fit["scale"] + fit["mean"]
+        return in_precision_of(history, values.view(horizon, *history.shape[1:]))
 
     def forward(self, history: Any, horizon: int) -> Tensor:
         """The same as `forecast`."""
@@ -73,7 +71,7 @@ class FieldModel(DynamicalModel):
 def started(model: FieldModel, history: Tensor) -> tuple[Runner, Patches, Tensor, Tensor]:
     """The runner and patches, the state before the last snapshot, and that snapshot (1, G, C)."""
     runner, fit = parts_of(model)
-    stencil, needed = Stencil(*fit.settings["stencil"]), model.report["history"]
+    stencil, needed = Stencil(*fit.settings["stencil"]), fit.settings["report"]["history"]
     axes, last_axis = len(stencil.periodic), (len(fit["mean"]),) * fit.settings["channels"]
     grid = history.shape[1 : 1 + axes]
     if (

@@ -15,6 +15,7 @@ from ..functional.ridge._normal_equations import read_out
 from ..kernels._product import BagProduct
 from ..nn.execution._chunks import Runner
 from ..nn.models._closed_loop import DivergenceWarning
+from ..nn.readout._scaling import in_precision_of
 from ._free_run import combined, first_state, free_run, regressors
 from ._reservoirs import RUNAWAY, DynamicalModel, bounded, far_outside, parts_of
 
@@ -64,8 +65,7 @@ class SystemModel(DynamicalModel):
             self, values, values.diff(dim=1, prepend=values[:, :1]), live[:, given:], given
         )
         outputs = torch.cat([known, values * fit["output_scale"] + fit["output_mean"]], 1)
-        narrow = batch.data.is_floating_point() and batch.data.dtype != torch.float64
-        return batch.restore(outputs.float() if narrow else outputs)
+        return batch.restore(in_precision_of(batch.data, outputs))
 
     def forward(self, inputs: Any, first_outputs: Any = None) -> Any:
         """The same as `simulate`."""

@@ -14,9 +14,9 @@ def with_source(assumptions: Assumptions, loader: Any, washout: int) -> Assumpti
     """`assumptions` after a fit on `loader`, by a module with this `washout` of its own."""
     # The last batch need not hold the end of the data, and differs between ranks.
     assumptions = replace(assumptions, washout=washout, last_state=None)
+    if (task := task_of(loader)) is not None:
+        return replace(assumptions, washout=max(washout, task.washout))
     samples = getattr(loader, "dataset", None)
-    if isinstance(samples, TaskSamples):
-        return replace(assumptions, washout=max(washout, samples.task.washout))
     if not isinstance(samples, SeriesSamples):
         return assumptions
     data = samples.data

@@ -124,10 +124,7 @@ class Scaling(Versioned):
         return inputs.restore_state(potential)
 
     def answer(self, outputs: Tensor, inputs: Batch) -> Tensor:
-        """Float64 `outputs` in the precision of the question, but at least float32."""
-        if inputs.data.is_floating_point():
-            return outputs.to(torch.promote_types(inputs.data.dtype, torch.float32))
-        return outputs
+        return in_precision_of(inputs.data, outputs)
 
     def _extra_entries(self) -> dict[str, Tensor]:
         return {"report": as_text(None if self.report is None else asdict(self.report))}
@@ -141,6 +138,13 @@ class Scaling(Versioned):
     def _adopt(self, entries: dict[str, Tensor]) -> None:
         self.report = _read_report(entries["report"])
         self.remembers = bool(entries["differenced"].any())
+
+
+def in_precision_of(question: Tensor, outputs: Tensor) -> Tensor:
+    """Float64 `outputs` in the precision of the `question`, but at least float32."""
+    if question.is_floating_point():
+        return outputs.to(torch.promote_types(question.dtype, torch.float32))
+    return outputs
 
 
 def _read_report(entry: Tensor) -> AutoFitReport | None:
