@@ -104,6 +104,11 @@ FORECASTS = {
     "forecast": lambda: eirc.forecast(NOISY[:, 0].numpy(), 3).to_numpy(),
     "forecast_of_many": forecast_of_many,
 }
+# The released intervals were miscalibrated. These are the corrected ones, in millionths.
+HALF_WIDTHS = {
+    "forecast": [82319, 85561, 92886],
+    "forecast_of_many": [82951, 83377, 87626, 119782, 116498, 131315, 93572, 91821, 97856],
+}
 
 
 def learned(stream):
@@ -166,10 +171,10 @@ def test_a_seed_gives_the_released_result(name):
 
 @pytest.mark.parametrize("name", FORECASTS)
 def test_point_forecasts_are_the_released_ones(name):
-    """The released intervals were miscalibrated, so tests of coverage hold those in their place."""
     now = FORECASTS[name]()
     then = np.reshape(json.loads((FOLDER / "expected.json").read_text())[f"seeded_{name}"], (-1, 3))
     close(now[:, 0], then[:, 0], 1e-5)
+    close(now[:, 1:], then[:, :1] + np.outer(HALF_WIDTHS[name], [-1e-6, 1e-6]), 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:.*outlasted the horizon")

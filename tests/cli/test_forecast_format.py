@@ -26,6 +26,8 @@ def test_the_second_format_gives_its_forecasts(tmp_path):
     np.testing.assert_allclose(now[:, :2], then[:, :2], rtol=1e-6)
     # The file holds nothing of the intervals, which are calibrated anew on the series at hand.
     np.testing.assert_allclose(now[:, 2:] - now[:, [1]], then[:, 2:] - then[:, [1]], rtol=0.05)
+    recalibrated = [[1.07487612, 1.08407347], [1.01184663, 1.03010654], [0.91500183, 0.941316274]]
+    np.testing.assert_allclose(now[:, 2:], recalibrated, rtol=1e-6)
     alone = ReservoirComputer.load(SECOND / "command.pt").forecast(SERIES[:100], 3)
     np.testing.assert_allclose(alone, SERIES[100:103], atol=0.05)
 
