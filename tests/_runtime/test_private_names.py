@@ -26,6 +26,7 @@ NAMES = [
     (lambda: torch, "_C._is_torch_function_mode_enabled", "_torch.py"),
     (lambda: torch, "_C._get_tracing_state", "_torch.py"),
     (lambda: importlib.import_module("torch._higher_order_ops.scan"), "scan", "_torch.py"),
+    (lambda: importlib.import_module("torch.utils._device"), "DeviceContext", "_torch.py"),
     (lambda: torch.ones(1), "_version", "_torch.py"),
     (lambda: torch, "_foreach_sub", "nn/state/_exact_buffer.py"),
     (lambda: torch, "_foreach_addcdiv_", "nn/state/_exact_buffer.py"),

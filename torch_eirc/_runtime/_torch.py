@@ -1,7 +1,9 @@
 """Questions that only torch's private names answer. `test_private_names.py` watches them."""
 
 import sys
+import traceback
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from operator import attrgetter
 from typing import Any
 
@@ -9,8 +11,12 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake, unset_fake_temporarily
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
+from torch.utils._device import DeviceContext
 
 ONNX_KEEPS_LOOPS = torch.__version__ >= "2.9"  # compared as versions
+_ONNX_SETS_FLAG = torch.__version__ >= "2.8"
+_ONNX_EXPORTER = "torch.onnx._internal.exporter._core"
 _version = attrgetter("_version")
 
 
@@ -35,7 +41,13 @@ def under_transform() -> bool:
 
 
 def in_onnx_export() -> bool:
-    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+    if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
+        return True
+    if _ONNX_SETS_FLAG or torch.compiler.is_dynamo_compiling() or _ONNX_EXPORTER not in sys.modules:
+        return False
+    # The exporter of `dynamo=True` sets no flag here, so look for it among the callers.
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return _ONNX_EXPORTER in callers
 
 
 def unrounded(value: float, like: Tensor) -> Any:
@@ -68,6 +80,18 @@ def is_observed() -> bool:
         or torch._C._get_tracing_state()
         or under_transform()
     )
+
+
+class _OnCpu(TorchFunctionMode):
+    """`torch.device("cpu")`, except that in torch 2.6 an enclosing device would override that."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return DeviceContext("cpu").__torch_function__(func, types, args, kwargs)
+
+
+def cpu_by_default() -> AbstractContextManager[Any]:
+    """A context in which new tensors are on the CPU, whatever the caller's default device."""
+    return nullcontext() if torch.empty(0).is_cpu else _OnCpu()
 
 
 def without_subclasses() -> Any:

@@ -146,7 +146,7 @@ def test_mistakes(data, options, message):
         forecast(data, **{"horizon": 3} | options)
 
 
-@pytest.mark.parametrize("freq", ["SMS", "SME", "WOM-3FRI", "LWOM-MON", "100ns"])
+@pytest.mark.parametrize("freq", ["SMS", "SME", "WOM-3FRI", pd.offsets.LastWeekOfMonth(), "100ns"])
 def test_dates_without_a_stored_frequency_continue(freq):
     stamps = pd.DatetimeIndex(pd.date_range("2020", periods=50, freq=freq, unit="ns"), freq=None)
     assert_index_equal(forecast(pd.Series(B[:20], stamps[:20]), 30).index, stamps[20:])

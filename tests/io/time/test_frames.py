@@ -27,7 +27,7 @@ def test_shuffled_rows_with_a_gap_and_a_repeat(full, seasons):
 
 def test_regular_gaps_make_a_coarser_calendar():
     months = pd.date_range("2020", periods=24, freq="MS")
-    data = pd.Series(1.0, months).where(months.is_quarter_start)
+    data = pd.Series(1.0, months).where(months.month % 3 == 1)
     values, calendar = Observations(data, [], from_file=True).on_calendar()
     assert (len(values), calendar.step) == (8, "3 months")
     assert calendar.future(1)[0] == pd.Timestamp("2022")

@@ -67,6 +67,7 @@ def test_a_recurrent_module_keeps_its_constants_in_float64(exported, kind):
     close(output, expected, 1e-10)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="it fails on `baddbmm` with a dynamic axis")
 def test_a_float32_computer_on_any_batch(exported):
     layer, x = EIReservoirLayer(1, 60, input_spread=1, seed=0), torch.rand(5, 100, 1)
     layer.design(0.5)

@@ -1,7 +1,7 @@
 """From sequences and a row of targets for each to a bank and its readout, in bounded memory."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._checks import whole_number
 from ..._inputs._ragged import Ragged
-from ..._runtime._torch import seed_from_torch
+from ..._runtime._torch import cpu_by_default, seed_from_torch
 from ...functional.ridge._leave_one_out import Fit, Targets, dual_fit, primal_fit
 from ...functional.ridge._statistics import added
 from ...nn.pooling._bank import ReservoirBank, threads_for
@@ -47,8 +47,7 @@ class Fitted(NamedTuple):
 def fitting(sequences: Ragged, seed: int | None) -> Iterator[np.random.Generator]:
     """The random numbers for one fit, and torch's modes as it needs them."""
     seed = seed_from_torch() if seed is None else whole_number("seed", seed, 0)
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    no_autocast = torch.autocast("cpu", enabled=False)
+    on_cpu, no_autocast = cpu_by_default(), torch.autocast("cpu", enabled=False)
     with torch.inference_mode(False), torch.no_grad(), no_autocast, on_cpu, threads_for(sequences):
         yield np.random.default_rng(seed)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._runtime._threads import for_each
+from ..._runtime._torch import cpu_by_default
 from ...functional.ridge._path import Array, HeldOut, RidgePath
 from ...nn.layer._layer import EIReservoirLayer
 from ._candidates import Settings, build_layer
@@ -56,8 +57,7 @@ class Trial:
 @contextmanager
 def searching() -> Iterator[None]:
     """No gradients, and ordinary new tensors on the CPU, whatever the caller's modes."""
-    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-    with torch.inference_mode(False), torch.no_grad(), on_cpu:
+    with torch.inference_mode(False), torch.no_grad(), cpu_by_default():
         yield
 
 

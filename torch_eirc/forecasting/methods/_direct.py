@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ..._runtime._threads import blas_threads
+from ..._runtime._torch import cpu_by_default
 from ...auto.fit._candidates import Settings, build_layer
 from ...functional.ridge._normal_equations import cholesky_weights
 from ...nn.models._ensemble import EIReservoirEnsemble
@@ -20,7 +21,7 @@ _MOST_CELLS = 4_000_000  # of rates in one run
 @functools.lru_cache(16)
 def _ensemble(settings: tuple[Settings, ...], channels: int, seed: int) -> EIReservoirEnsemble:
     seeds = np.random.SeedSequence(seed).generate_state(len(settings)).tolist()
-    with torch.inference_mode(False), torch.device("cpu"):
+    with torch.inference_mode(False), cpu_by_default():
         constant = torch.zeros(channels, dtype=torch.bool)
         pairs = zip(settings, seeds, strict=True)
         return EIReservoirEnsemble(

@@ -128,19 +128,20 @@ def network_of(layer: StoredReservoir) -> Network:
         )
     buffers = [traceable(getattr(layer, n)).unsqueeze(0) for n in LINK_BUFFERS + NEURON_BUFFERS]
     values = layer.steepness, layer.adaptation_rate
-
-    def filled() -> list[Tensor]:
-        if in_onnx_export():  # which would round a fill to float32
-            return [torch.tensor([value], dtype=dtype, device=device) for value in values]
-        return [torch.full((1,), value, dtype=dtype, device=device) for value in values]
-
     settings = None
     if (stream := stream_to_keep_for(layer, device)) is not None:
         buffers = with_frozen_wiring(layer, buffers, stream)
-        settings = kept(layer, "settings", (), (*map(float, values), dtype, stream), filled)
-    network = Network(*buffers, *settings or filled())
+        key = *map(float, values), dtype, stream
+        settings = kept(layer, "settings", (), key, lambda: _filled(values, dtype, device))
+    network = Network(*buffers, *settings or _filled(values, dtype, device))
     alike = all(buffer.dtype == dtype for buffer in (layer.link_weight, *buffers[4:]))
     return network if alike else network.cast(dtype)
+
+
+def _filled(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> list[Tensor]:
+    if in_onnx_export():  # which would round a fill to float32
+        return [torch.tensor([value], dtype=dtype, device=device) for value in values]
+    return [torch.full((1,), value, dtype=dtype, device=device) for value in values]
 
 
 def stream_to_keep_for(owner: ReservoirBuffers, device: torch.device) -> Any:
