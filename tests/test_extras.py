@@ -60,7 +60,7 @@ def test_the_advice_covers_the_extras_that_the_project_declares():
         (requirement.partition(">")[0], extra)
         for extra, requirements in PROJECT["project"]["optional-dependencies"].items()
         for requirement in requirements
-        if extra not in ("dev", "bench") and not requirement.startswith("torch-eirc")
+        if extra not in ("dev", "docs", "bench") and not requirement.startswith("torch-eirc")
     }
     assert set(_EXTRAS.values()) == declared
 

@@ -54,5 +54,5 @@ ABLATIONS = {
     "No differences": partial(_views, differences=0),
     "Forward only": partial(_views, backward=False),
     "No parts": partial(_views, parts=1),
-    "No weighing": partial(patch.object, _relevance, "STRIDE", 0),
+    "No feature weighting": partial(patch.object, _relevance, "STRIDE", 0),
 }

@@ -1,7 +1,7 @@
-"""The recipes of docs/migrating.md, taken from the page itself, against ReservoirPy.
+"""The recipes of docs/guides/migrating.md, taken from the page itself, against ReservoirPy.
 
 Its equations are written out here and its scores recorded, so only the tests that confirm those
-need it. Run as a script with the folder of Japanese Vowels, this prints the page's table.
+need it. Run as a script with the folder of Japanese Vowels, this prints the manual's table.
 """
 
 import functools
@@ -34,7 +34,7 @@ RECORDED = {"sine": 0.00187, "mackey-glass": 0.0021, "tones": 0.083}  # medians 
 
 @functools.cache
 def guide():
-    page, names = (ROOT / "docs" / "migrating.md").read_text("utf-8"), {}
+    page, names = (ROOT / "docs/guides/migrating.md").read_text("utf-8"), {}
     for block in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
         exec(block, names)
     return names

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._checks import whole_number
 
 TASK_NAMES = ("memory", "narma10", "mackey-glass", "lorenz")
+"""The names that `make_task` takes."""
 
 
 class Split(NamedTuple):

@@ -49,7 +49,8 @@ def lyapunov_exponent(
 
     It is the mean growth rate of a small perturbation, carried along the run by the exact
     Jacobian. Below 0 the reservoir forgets its initial state; above 0 it is chaotic. It is `-inf`
-    if the perturbation vanishes exactly, as it does without links and leak.
+    if the perturbation vanishes exactly, as in a layer without leak that is saturated or has no
+    links.
 
     Args:
         layer: The reservoir, which is left unchanged.

@@ -29,7 +29,7 @@ _GAINS = "input_gain", "level_gain", "change_gain"
 
 
 class Candidate(NamedTuple):
-    """The fields are described in the manual, under `report`."""
+    """`SystemModel` describes the fields, which its `report` shows."""
 
     feedback: str
     input_gain: float

@@ -21,6 +21,18 @@ class FieldModel(DynamicalModel):
     """One reservoir that steps every point of a field from its neighbours. `fit_field` makes one.
 
     It takes and gives raw units, on a grid of any size with the spacing that it was fitted on.
+
+    Its `report` includes:
+
+    - `reach`, `stride`: a patch has the points within `reach` strides, every `stride` grid points.
+    - `wall`: the mirror: "even" about the last point, "half" a step beyond it, or "odd" upside
+      down.
+    - `width`, `directions`: the strides within which input weights are strong, unless the
+      directions were "learned" from a first fit.
+    - `input_gain`: how far a patch moves a rate's log-odds.
+    - `memory`: the spectral radius and the leak.
+    - `noise`: on the patches while fitting, in deviations.
+    - `validation_error`: the RMSE of held-out forecasts at each lead, in deviations.
     """
 
     _KIND = "FieldModel"

@@ -32,7 +32,7 @@ def identify(inputs: Any, outputs: Any, *, seed: int | None = None) -> SystemMod
     """Fit a model that simulates a system's outputs from its inputs.
 
     It searches over reservoirs with and without feedback of the outputs' levels and changes, by
-    their error in free runs across held-out stretches, and averages the best few.
+    their error in free runs across held-out segments, and averages the best few.
 
     Args:
         inputs: In any units, at a fixed sampling rate: one record (T,) or (T, F), a DataFrame, a

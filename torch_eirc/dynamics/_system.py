@@ -26,6 +26,19 @@ class SystemModel(DynamicalModel):
     """The average of a few reservoirs that each run freely from the inputs. `identify` makes one.
 
     It takes and gives raw units, and reads DataFrames by the names that it was fitted on.
+
+    Its `report` has `hidden_size`, the `validation_rmse` of each output, the number of
+    `candidates`, and the `members` that are averaged. Each of those has:
+
+    - `feedback`: what it sees of its own outputs: "none", "levels", "changes" or "both".
+    - `input_gain`, `level_gain`, `change_gain`: how far each moves a rate's log-odds. At 0 it
+      acts only linearly.
+    - `radius`, `target_spread`: as in an `AutoFitReport`.
+    - `leak`, `leak_spread`: the share of its potential that a neuron keeps. With a spread of 1,
+      time constants range from one step to the square of the leak's.
+    - `smoothing`: the steps over which both sides of the regression were averaged.
+    - `ridge`, `share`, `seed`: the penalty over the rates' variance, the weight in the average,
+      and the draw.
     """
 
     _KIND = "SystemModel"

@@ -40,9 +40,11 @@ def sweep(
 
     Args:
         settings: A dict whose list values span a grid, or a list of such dicts. The keys are the
-            arguments of `EIReservoirLayer` and `make_task`, and `task` (a name or your own `Task`),
-            `tuning` ("none", "adapt" or "design"), `spectral_radius` (for "design"), `ridge`,
-            `dtype` (default "float64") and `label` (any text, copied to the rows).
+            arguments of `EIReservoirLayer`, with one value for all neurons; those of `make_task`;
+            `task` ("memory", another name, or your own `Task`); `tuning` ("none", "adapt" on the
+            adaptation split, or "design" for the mean training input); `spectral_radius` (for
+            "design"); `ridge` (1e-7); `dtype` ("float64" or "float32"); and `label` (any text,
+            copied to the rows). The first value named is the default.
         seeds: How many seeds, counted from 0, or which. A seed fixes the network and the data.
         path: A CSV file that gets the rows as they are finished. The same call resumes it, and a
             call with other settings or seeds is refused.

@@ -54,7 +54,8 @@ def read_series(
         header: The line or lines with the column names, counted from 1, or False for none.
         insert_gaps: Add a row of NaN for each time stamp that the file skips.
         series: The id of the series to return, where a file stacks several or has one in each row.
-        sheet: The sheet of a workbook, or the file in a zip archive. By default, the largest.
+        sheet: The sheet of a workbook, or the file in a zip archive. By default the largest,
+            with a warning; an archive's metadata files are passed over.
 
     Returns:
         Float64 columns, oldest row first, indexed by time if the file tells it. Missing values

@@ -41,7 +41,8 @@ class HybridModule(LightningModule):
             (B, N). Where one returns a tuple, as recurrent layers do, its first item is taken.
         readout: With N inputs. `ridge="auto"` suits most features.
         learning_rate: Adam's. For another optimizer, override `configure_optimizers`.
-        ridge, folds: Those of the `RidgeLoss`.
+        ridge: That of the `RidgeLoss`.
+        folds: Likewise.
         washout: Leading steps of every sequence that are neither fitted nor scored. The
             DataModules of this package mask their own.
     """

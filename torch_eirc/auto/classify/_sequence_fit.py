@@ -21,7 +21,7 @@ from ._relevance import Sample
 FEATURES = 10_000
 LARGEST_SOLVE = 6000  # sequences; with more, the fit sums over this many features instead
 WEIGHED_ON = 384  # sequences, at most
-FEWEST_UNSEEN = 128  # sequences kept from the weighing, if it cannot have all
+FEWEST_UNSEEN = 128  # sequences kept from the feature weighting, if it cannot have all
 _CHECKED_ON = 1500  # sequences that a fit from sums leaves out in turn
 _CHECKED_WITH = 4000  # features, in the fits that only check
 _SUMMED_AT_ONCE = 1024

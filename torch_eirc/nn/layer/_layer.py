@@ -74,6 +74,14 @@ class EIReservoirLayer(StoredReservoir):
         excitatory_strength: Mean excitatory weight, in place of 1 / (degree * fraction).
         inhibitory_strength: Mean inhibitory magnitude, in place of the one `balance` implies.
 
+    Attributes:
+        input_weight: (N, F). It is a buffer, like all of these.
+        excitatory: Bool (N,).
+        target_rate: (N,), as are `threshold` and `leak`.
+        link_weight: One for each link, as are `link_target`, `link_source` and `link_inhibitory`.
+            They are sorted by target. Spare links of weight 0 fill the end, so that shapes do not
+            depend on the seed.
+
     Shapes:
         inputs (B, T, F), (T, F) or packed, and state (B, N) or (N,), give rates (B, T, N),
         (T, N) or packed, and the last state.

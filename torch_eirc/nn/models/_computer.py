@@ -186,8 +186,9 @@ class ReservoirComputer(ReservoirModel):
     ) -> tuple[Any, Tensor]:
         """Predict the next chunk of a stream, then learn from it, in constant memory.
 
+        `inputs`, `targets`, `washout` and `mask` are as in `fit`.
+
         Args:
-            inputs, targets, washout, mask: As in `fit`.
             state: What the previous call returned.
             forgetting: Each step multiplies the weight of all earlier ones by this, so the readout
                 remembers about 1 / (1 - forgetting) steps.

@@ -48,6 +48,9 @@ class EIReservoirEnsemble(ReservoirBuffers):
         layers: Layers with the same sizes, dtype and device. Their weights are copied.
         backend: As for a layer; by default the first layer's.
 
+    Attributes:
+        readout_weight: Each member's solution, with `readout_bias` and `fitted_ridge`.
+
     Example:
         >>> layers = [EIReservoirLayer(1, 100, seed=seed, balance=-seed / 4) for seed in range(5)]
         >>> rates, state = EIReservoirEnsemble(layers)(torch.rand(30, 1))

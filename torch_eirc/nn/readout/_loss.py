@@ -52,6 +52,7 @@ class RidgeLoss(nn.Module):
         self.classes = None if classes is None else check.whole_number("classes", classes, 2)
 
     def forward(self, features: Tensor | PackedSequence, targets: Any, mask: Any = None) -> Tensor:
+        """Return the held-out error, a scalar."""
         features, targets, used = samples_of(features, targets, mask)
         if not can_hold_out(features):
             raise ValueError(

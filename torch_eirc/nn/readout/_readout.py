@@ -52,8 +52,13 @@ class RidgeReadout(Versioned):
         in_features: Features N.
         out_features: Outputs O.
         ridge: The penalty, or "auto" to choose it by generalised cross-validation or from the
-            held-out data given to `solve`. `fitted_ridge` holds the value used.
+            held-out data given to `solve`. That tries 65 values over 16 decades from one
+            eigendecomposition, and keeps the best for all outputs together.
         bias: Whether to fit an intercept.
+
+    Attributes:
+        weight: The solution (O, N), with `bias` (O,). A singular problem gets that of least norm.
+        fitted_ridge: The penalty that it was solved with.
 
     Shapes:
         features (..., N) or packed give outputs (..., O) or packed.
@@ -126,6 +131,7 @@ class RidgeReadout(Versioned):
         return 0 if self._statistics is None else float(self._statistics.weight)
 
     def forward(self, features: Tensor | PackedSequence) -> Any:
+        """Apply the solution. It raises until there is one."""
         require_fit(self)
         if isinstance(features, PackedSequence):
             return PackedSequence(self.forward(features.data), *features[1:])
