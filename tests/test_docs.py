@@ -25,7 +25,7 @@ def blocks(page):
 
 def readme(readout, layer, encoder, x, y, simulated, position, **_):
     assert (readout(layer(encoder(x))[0]) - y).square().mean() < 0.1
-    assert (simulated[:, 0] - position[300:]).abs().max() < 0.5
+    assert (simulated[:, 0] - position[3900:]).abs().max() < 0.5
 
 
 def first_tutorial(curves, mean_rates, recall, reservoir, designed, scores, task, **_):
@@ -52,7 +52,7 @@ def third_tutorial(plain_error, test_error, encoder, errors, **_):
 
 
 def fourth_tutorial(simulated, position, future, truth, **_):
-    assert np.std(simulated[:, 0].numpy() - position[1200:]) < 0.01  # the noise is 0.005
+    assert np.std(simulated[:, 0].numpy() - position[3700:]) < 0.01  # the noise is 0.005
     error = np.std(future.numpy() - truth, 1) / truth.std()
     assert error[:100].max() < 0.1 and error[-1] > 0.3
     assert future[-50:].std() == pytest.approx(truth[-50:].std(), rel=0.15)
