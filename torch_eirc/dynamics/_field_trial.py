@@ -24,7 +24,7 @@ _JUDGED = {1: (128, 256), 2: (12, 576)}  # by axes: the side of a forecast, and 
 
 
 class Candidate(NamedTuple):
-    """The fields are described in the manual, under `report`."""
+    """`FieldModel` describes the fields, which its `report` shows."""
 
     reach: int
     stride: int

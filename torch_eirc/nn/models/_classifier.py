@@ -92,7 +92,10 @@ class ReservoirClassifier(ReservoirModel):
         self._stamp_fit()
 
     def forward(self, inputs: Any, lengths: Any = None) -> Tensor:
-        """Return scores (B, classes), near 1 for the likely class. They are not probabilities."""
+        """Return scores (B, classes), near 1 for the likely class. They are not probabilities.
+
+        Gradients reach the inputs.
+        """
         self._require_fit()
         batch = with_lengths(self._batch("inputs", inputs), lengths)
         rates, _ = run_layer(self.layer, batch, None)
