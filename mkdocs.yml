@@ -5,7 +5,7 @@ use_directory_urls: false  # so that the built pages also open from disk
 theme:
   name: material
   font: false  # nothing is fetched from elsewhere
-  features: [content.code.copy, navigation.footer, navigation.indexes, navigation.tabs]
+  features: [content.code.copy, navigation.footer, navigation.sections, navigation.tabs]
 extra_css: [site.css]
 
 nav:
@@ -37,7 +37,7 @@ nav:
           - guides/gpu.md
           - guides/streams.md
   - Benchmarks:
-      - benchmarks/index.md
+      - Overview: benchmarks/index.md
       - benchmarks/lstm.md
       - benchmarks/hybrid.md
       - benchmarks/dynamics.md
@@ -49,7 +49,7 @@ nav:
       - benchmarks/platforms.md
       - benchmarks/paper.md
   - Reference:
-      - reference/index.md
+      - Overview: reference/index.md
       - Python:
           - reference/recurrent.md
           - reference/layer.md
@@ -92,7 +92,7 @@ plugins:
           options:
             extensions: [scripts/site_docstrings.py]
             docstring_section_style: list
-            filters: ["!^_"]
+            filters: ["!^_", "!^on_", "!^teardown$", "!_extra_state$"]
             inherited_members: true
             members_order: source
             merge_init_into_class: true

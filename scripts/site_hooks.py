@@ -26,6 +26,7 @@ def on_files(files: Files, config: Any) -> Files:
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
+    markdown = markdown.replace(" ± ", "\N{NBSP}±\N{NBSP}")  # a mean stays beside its error
     return EXAMPLE_LINK.sub(r"](\1\2.md)", markdown)
 
 

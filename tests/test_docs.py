@@ -35,8 +35,8 @@ def first_tutorial(curves, mean_rates, recall, reservoir, designed, scores, task
     others = [reservoir(-3.0), reservoir(0.8)]
     for layer in others:
         layer.adapt(task.adapt.inputs)
-    capacities = [*(recall(layer).sum() for layer in (*others, designed)), *scores.values()]
-    assert capacities == pytest.approx([after] * 4, rel=0.05)
+    capacities = [recall(layer).sum().item() for layer in (*others, designed)] + [*scores.values()]
+    assert capacities == pytest.approx([after.item()] * 4, rel=0.05)
 
 
 def second_tutorial(before, after, **_):
