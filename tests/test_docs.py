@@ -1,5 +1,6 @@
 """The manual's Python blocks run and do what it says, and its links and reference are whole."""
 
+import html
 import importlib
 import re
 import runpy
@@ -121,3 +122,16 @@ def test_docstrings_become_markdown():
     docstring = "Of :math:`V`:\n\n.. math::\n    a, \\\\\n    b\n\nThen.\n\n>>> 1\n1"
     expected = "Of $V$:\n\n$$\na,\n$$\n\n$$\nb\n$$\n\nThen.\n\nExamples:\n    >>> 1\n    1"
     assert as_markdown(docstring) == expected
+
+
+def test_the_site_draws_every_formula():
+    for module in ("mkdocs", "latex2mathml", "pymdownx"):
+        pytest.importorskip(module)
+    from markdown import markdown
+
+    hooks = runpy.run_path(str(ROOT / "scripts/site_hooks.py"))
+    options = {"pymdownx.arithmatex": {"generic": True}}
+    page = markdown("If $a < b$:\n\n$$\nx^2\n$$", extensions=[*options], extension_configs=options)
+    formulas = re.findall(r'display="(\w+)">(.*?)</math>', hooks["on_page_content"](page))
+    shown = [(kind, html.unescape(re.sub("<.*?>", "", body))) for kind, body in formulas]
+    assert shown == [("inline", "a<b"), ("block", "x2")]

@@ -76,8 +76,7 @@ class EIReservoirLayer(StoredReservoir):
 
     Attributes:
         input_weight: (N, F). It is a buffer, like all of these.
-        excitatory: Bool (N,).
-        target_rate: (N,), as are `threshold` and `leak`.
+        excitatory: Bool (N,). `target_rate`, `threshold` and `leak` are (N,) too.
         link_weight: One for each link, as are `link_target`, `link_source` and `link_inhibitory`.
             They are sorted by target. Spare links of weight 0 fill the end, so that shapes do not
             depend on the seed.
